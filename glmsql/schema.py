@@ -23,6 +23,11 @@ class Column:
     note: str = ""
     """Why the column has this kind, for the message that refuses it."""
 
+    @property
+    def is_factor(self) -> bool:
+        """Whether it is one without C(): text, or categories of any kind."""
+        return self.kind == "text" or self.levels is not None
+
     def read(self, form: Form) -> Expr:
         return Expr("column", data=(self.name, self.kind, form))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections import Counter
 from dataclasses import replace
@@ -12,9 +13,9 @@ import duckdb
 from glmsql.engines.duckdb import DIALECT, DuckDB
 from glmsql.engines.source import Source
 from glmsql.errors import DataError
-from glmsql.schema import Schema
+from glmsql.schema import Level, Schema
 
-_Orders: TypeAlias = dict[str, tuple[str, ...]]
+_Orders: TypeAlias = dict[str, tuple[Level, ...]]
 
 
 def read_frame(engine: DuckDB, frame: Any) -> tuple[Source, Schema]:
@@ -50,11 +51,15 @@ def _is(frame: Any, module: str, *classes: str) -> bool:
 
 
 def _from_pandas(frame: Any) -> tuple[Any, _Orders]:
-    """Categories become text, since DuckDB would read those that are numbers as a numeric column."""
+    """Categories that are numbers or booleans stay so. Any others become text."""
+    pandas = sys.modules["pandas"]
     _check_names(list(map(str, frame.columns)))
     frame, orders = frame.copy(deep=False), {}
     for name, dtype in frame.dtypes.items():
-        if dtype.name == "category":
+        if dtype.name == "category" and (numbers := _numbers(dtype.categories.tolist())):
+            values = pandas.array(dtype.categories.tolist())
+            frame[name], orders[str(name)] = values.take(frame[name].cat.codes.to_numpy(), allow_fill=True), numbers
+        elif dtype.name == "category":
             labels = orders[str(name)] = tuple(map(str, dtype.categories))
             if len(set(labels)) < len(labels):
                 raise DataError(f"Column {name!r} has two categories that are spelt alike. Rename one of them.")
@@ -74,10 +79,24 @@ def _from_arrow(table: Any) -> tuple[Any, _Orders]:
     _check_names(table.column_names)
     for place, field in enumerate(table.schema):
         if arrow.types.is_dictionary(field.type) and field.type.ordered:
+            values = [
+                value for chunk in table.column(place).chunks for value in chunk.dictionary.drop_null().to_pylist()
+            ]
+            if numbers := _numbers(list(dict.fromkeys(values))):
+                orders[field.name] = numbers
+                continue
             column = table.column(place).cast(arrow.dictionary(field.type.index_type, arrow.string(), ordered=True))
             labels = (label for chunk in column.chunks for label in chunk.dictionary.drop_null().to_pylist())
             table, orders[field.name] = table.set_column(place, field.name, column), tuple(dict.fromkeys(labels))
     return table, orders
+
+
+def _numbers(categories: list[Any]) -> tuple[Level, ...] | None:
+    """The categories as levels, if they are all booleans, all integers or all finite floats."""
+    types = set(map(type, categories))
+    if types in ({bool}, {int}) and max(map(abs, categories)) < 2**63:
+        return tuple(map(int, categories))
+    return tuple(categories) if types == {float} and all(map(math.isfinite, categories)) else None
 
 
 def _check_names(names: list[str]) -> None:

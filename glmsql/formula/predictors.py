@@ -45,7 +45,7 @@ def bind_variable(snippet: Snippet, translator: Translator, number: int) -> Vari
     if isinstance(node, ast.Call) and function == "C":
         factor = _categorical(Arguments(snippet, node, _C, translator.number), translator)
         column = translator.find(snippet, node.args[0]) if node.args else None
-    elif function == "cut" or (column and column.kind == "text"):
+    elif function == "cut" or (column and column.is_factor):
         if column:
             column.check_factor()
         factor = replace(_factor(snippet, node, translator), implicit=function not in ("cut", "sql"))

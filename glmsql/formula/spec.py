@@ -288,7 +288,7 @@ def _response(
         y = counts[0].value / call("nullif", trials, 0)
         return y, trials, None, [*counts, Quantity("response", snippet.label, y)]
     column = translator.find(snippet, snippet.tree)
-    if binomial and (called(snippet, "C") or (column and column.kind == "text")):
+    if binomial and (called(snippet, "C") or (column and column.is_factor)):
         with translator.memory.barred("part of a categorical response"):
             outcome = bind_variable(snippet, translator, 0)
         assert isinstance(outcome, Factor)

@@ -6,6 +6,8 @@ import pyarrow as pa
 import pytest
 
 import glmsql
+from glmsql.engines.connect import Dataset
+from glmsql.schema import Column
 
 SIZES = ["small", "unused", "medium", "large"]
 FRAME = pd.DataFrame({"y": [7.0, 9, 1, 3, 4, 6], "g": ["large", "large", "small", "small", "medium", "medium"]})
@@ -61,3 +63,21 @@ def test_enums(database, engine):
     model = db.fit("g ~ 1", table, family="binomial", where="g <> 'medium' AND y > 1", method="irls")
     assert model.tidy(exponentiate=True).estimate[0] == pytest.approx(2)
     assert len(model.queries) <= model.n_iter + 4
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pa.table])
+@pytest.mark.parametrize(
+    ("categories", "kind"), [([7, 2], "integer"), ([2.5, 1.0], "number"), ([True, False], "boolean")]
+)
+def test_categories_of_numbers_keep_their_kind(convert, categories, kind):
+    frame = pd.DataFrame({"y": [1.0, 3, 6, 8, 9], "k": pd.Categorical.from_codes([0, 0, 1, 1, -1], categories, True)})
+    with Dataset(convert(frame)).open() as table:
+        assert table.schema["k"] == Column("k", kind, tuple(categories))
+    model = glmsql.fit("y ~ k", convert(frame))
+    assert estimates(model) == [("Intercept", 2), (f"k[T.{categories[1]}]", 5)]
+    # A model that had these levels as text knows them still.
+    spelt = glmsql.fit("y ~ k", frame.assign(k=frame.k.cat.rename_categories(str)))
+    for each in (model, spelt):
+        assert list(each.predict(convert(frame)).fillna(0)) == pytest.approx([2, 2, 7, 7, 0])
+    outcome = glmsql.fit("k ~ 1", convert(frame[1:]), family="binomial")  # the later category is success
+    assert outcome.tidy(exponentiate=True).estimate[0] == pytest.approx(2)

@@ -111,7 +111,9 @@ def _as_factor(scored: Scored, column: Column) -> Factor | None:
     if own := [factor for factor in scored.spec.factors if factor.key.args[0] is level]:
         return own[0]
     return (
-        Factor(column.name, level, column.kind, declared=column.levels) if column.kind in ("text", "boolean") else None
+        Factor(column.name, level, column.kind, declared=column.levels)
+        if column.is_factor or column.kind == "boolean"
+        else None
     )
 
 
