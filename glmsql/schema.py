@@ -22,6 +22,10 @@ class Column:
     """The order that the column's own type gives its values, if it has one."""
     note: str = ""
     """Why the column has this kind, for the message that refuses it."""
+    zone: str = ""
+    """The time zone in which a timestamp is shown, and so in which a formula's dates are meant. Empty is UTC."""
+    single: bool = False
+    """Whether its numbers have single precision, so that its 0.1 is not a double's."""
 
     @property
     def is_factor(self) -> bool:

@@ -161,7 +161,11 @@ class ClickHouse(Engine):
                 raise
             raise DataError(f"The data has two columns with one name. Rename one of them. {error}") from error
         stored = source.query is None and self._engine_of(source.table).endswith("MergeTree")
-        return replace(source, stored=stored), schema_of([_column(*field) for field in description])
+        zone = ""
+        if any(_kind(type_) == "timestamp" and "'" not in type_ for _, type_ in description):
+            with self.explaining():
+                (zone,) = self._execute("SELECT timezone()").values(0)
+        return replace(source, stored=stored), schema_of([_column(name, type_, zone) for name, type_ in description])
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -300,10 +304,13 @@ def _kind(type_: str) -> Kind:
     return next((kind for pattern, kind in _KINDS.items() if re.match(pattern, bare)), "other")
 
 
-def _column(name: str, type_: str) -> Column:
+def _column(name: str, type_: str, zone: str) -> Column:
+    """`zone` is the session's, for a timestamp whose type names none."""
     kind = _kind(type_)
     labels = tuple(_text(label.encode()) for label in _LABEL.findall(type_)) if kind == "text" else ()
-    return Column(name, kind, labels or None, note=f"its type is {type_}" if kind == "other" else "")
+    note = f"its type is {type_}" if kind == "other" else ""
+    zone = "" if kind != "timestamp" else type_.split("'")[1] if "'" in type_ else zone
+    return Column(name, kind, labels or None, note, zone, single=kind == "number" and "Float32" in type_)
 
 
 def _reader(type_: str) -> Callable[[bytes], Any]:

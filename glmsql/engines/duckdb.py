@@ -41,6 +41,7 @@ _KINDS: dict[str, Kind] = {
     "boolean": "boolean",
     "date": "date",
 }
+_ZONED = "timestamp with time zone"
 
 
 class DuckDB(Engine):
@@ -57,7 +58,11 @@ class DuckDB(Engine):
 
     def describe(self, source: Source) -> tuple[Source, Schema]:
         description = self.run(f"SELECT * FROM {source.sql()} LIMIT 0", "columns").description
-        schema = schema_of([_column(name, type_) for name, type_, *_ in description])
+        zone = ""
+        if any(type_.id == _ZONED for _, type_, *_ in description):
+            with self.explaining():
+                (zone,) = self._execute("SELECT current_setting('TimeZone')").values(0)
+        schema = schema_of([_column(name, type_, zone) for name, type_, *_ in description])
         hidden = source.query is None and "rowid" not in map(str.lower, schema)
         return replace(source, stored=hidden and self._has_row_numbers(source)), schema
 
@@ -152,7 +157,8 @@ def _fetch(pending: Any) -> Result:
     return Result(list(pending.fetchnumpy().values()), description)
 
 
-def _column(name: str, type_: Any) -> Column:
+def _column(name: str, type_: Any, zone: str) -> Column:
     kind = "timestamp" if type_.id.startswith("timestamp") else _KINDS.get(type_.id, "other")
     levels = tuple(dict(type_.children)["values"]) if type_.id == "enum" else None
-    return Column(name, kind, levels, note=f"its type is {type_}" if kind == "other" else "")
+    note = f"its type is {type_}" if kind == "other" else ""
+    return Column(name, kind, levels, note, zone if type_.id == _ZONED else "", single=type_.id == "float")

@@ -106,8 +106,9 @@ _DECLARED: dict[str, Kind] = {
 }  # fmt: skip
 # The protocol's numbers for types. It does not tell text from bytes.
 _SENT = {
-    **dict.fromkeys((2, 3, 8, 9, 13), "int"), **dict.fromkeys((0, 4, 5, 6, 246), "double"), 1: "tinyint({})",
-    16: "bit({})", 7: "timestamp", 12: "datetime", 10: "date", **dict.fromkeys((15, *range(247, 255)), "text"),
+    **dict.fromkeys((2, 3, 8, 9, 13), "int"), **dict.fromkeys((0, 5, 6, 246), "double"), 1: "tinyint({})",
+    4: "float", 16: "bit({})", 7: "timestamp", 12: "datetime", 10: "date",
+    **dict.fromkeys((15, *range(247, 255)), "text"),
 }  # fmt: skip
 _REPEATABLE = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
 _HAS_TLS = 2048
@@ -269,4 +270,5 @@ def _column(name: str, type_: str) -> Column:
     if kind is None:
         return Column(name, "other", note=f"its type is {type_ or 'not a number, text or date'}")
     labels = re.findall(r"'((?:[^']|'')*)'", type_) if type_.startswith("enum") else ()
-    return Column(name, kind, tuple(each.replace("''", "'").replace("\\\\", "\\") for each in labels) or None)
+    levels = tuple(each.replace("''", "'").replace("\\\\", "\\") for each in labels)
+    return Column(name, kind, levels or None, single=type_.startswith("float"))

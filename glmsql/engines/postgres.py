@@ -38,7 +38,7 @@ KINDS: dict[int, Kind] = {
     1082: "date",
     **dict.fromkeys((1114, 1184), "timestamp"),
 }
-_FIRST_USER_TYPE = 16384
+_REAL, _TIMESTAMPTZ, _FIRST_USER_TYPE = 700, 1184, 16384
 # A SELECT's types are known only once it has run, so the labels of every enum ride along.
 _ENUMS = (
     "(SELECT CAST(json_object_agg(enumtypid, labels) AS TEXT) FROM (SELECT enumtypid, "
@@ -84,12 +84,13 @@ class Postgres(Engine):
         name = DIALECT.text(source.sql())
         stored = f"EXISTS (SELECT FROM pg_class WHERE oid = to_regclass({name}) AND relkind IN ('r', 'm', 'p'))"
         found = self.run(
-            f"SELECT {stored if source.query is None else 'FALSE'}, {_ENUMS}, empty.* "
+            f"SELECT {stored if source.query is None else 'FALSE'}, {_ENUMS}, current_setting('TimeZone'), empty.* "
             f"FROM (SELECT) AS one LEFT JOIN (SELECT * FROM {source.sql()} LIMIT 0) AS empty ON TRUE",
             "columns",
         )
         enums = json.loads(found.values(1)[0] or "{}")
-        columns = [_column(field[0], field[1], enums.get(str(field[1]))) for field in found.description[2:]]
+        zone = found.values(2)[0]
+        columns = [_column(field[0], field[1], enums.get(str(field[1])), zone) for field in found.description[3:]]
         return replace(source, stored=found.values(0)[0]), schema_of(columns)
 
     @contextmanager
@@ -171,7 +172,9 @@ class Postgres(Engine):
 ENGINE = Postgres
 
 
-def _column(name: str, oid: int, labels: list[str] | None) -> Column:
+def _column(name: str, oid: int, labels: list[str] | None, zone: str) -> Column:
     # Enums and citext have no fixed number, and any type can be cast to text.
     kind = KINDS.get(oid, "text" if oid >= _FIRST_USER_TYPE else "other")
-    return Column(name, kind, tuple(labels) if labels else None)
+    return Column(
+        name, kind, tuple(labels) if labels else None, zone=zone if oid == _TIMESTAMPTZ else "", single=oid == _REAL
+    )

@@ -134,7 +134,9 @@ class Spark(Engine):
 
     def describe(self, source: Source) -> tuple[Source, Schema]:
         description = self.run(f"SELECT * FROM {source.sql()} LIMIT 0", "columns").description
-        return replace(source, stored=True), schema_of([_column(name, type_) for name, type_ in description])
+        with self.explaining():
+            zone = self.connection.conf.get("spark.sql.session.timeZone")
+        return replace(source, stored=True), schema_of([_column(name, type_, zone) for name, type_ in description])
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -248,9 +250,10 @@ def _release(client: Any) -> None:
         client.release_session()
 
 
-def _column(name: str, type_: str) -> Column:
+def _column(name: str, type_: str, zone: str) -> Column:
     kind = KINDS.get(re.split(r"\W", type_)[0], "other")
-    return Column(name, kind, note=f"its type is {type_}" if kind == "other" else "")
+    note, zoned = f"its type is {type_}" if kind == "other" else "", type_ in ("timestamp", "timestamp_ltz")
+    return Column(name, kind, note=note, zone=zone if zoned else "", single=type_ == "float")
 
 
 def _values(column: Any) -> Any:

@@ -39,6 +39,8 @@ class Formula:
     """The columns that `.` leaves out, such as those that name a row's group or fold."""
     labelled: bool = False
     """Whether the response is one of several labels, and not a number."""
+    grammar: Literal[1, 2] = 2
+    """The rules that the text is read by. Only a saved model has the first: see docs/saved-models.md."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.interaction_separator, str) or not self.interaction_separator:

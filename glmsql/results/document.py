@@ -25,9 +25,9 @@ _OWN_SECTIONS = ("design", "family", "beta", "covariance")
 def encode(estimate: Estimate) -> dict[str, Any]:
     design, spec = estimate.design, estimate.design.spec
     sections = {
-        "formula": fields(spec.formula),
+        "formula": fields(spec.formula) | {"grammar": spec.formula.grammar},
         "family": _family(estimate.family),
-        "columns": [fields(Column(each.name, each.kind, each.levels)) for each in spec.columns],  # a note quotes a row
+        "columns": list(map(_column, spec.columns)),
         "outcomes": spec.outcomes,
         "learnt": spec.learnt,
         "levels": design.levels,
@@ -53,7 +53,7 @@ def read_family(document: Mapping[str, Any]) -> Family:
 
 
 def read_spec(document: Mapping[str, Any], family: Family) -> Spec:
-    formula = Formula(**read_fields(document["formula"], Formula))
+    formula = Formula(**read_fields({"grammar": 1, **document["formula"]}, Formula))
     if formula.labelled != (document.get("kind") == "multinomial"):
         raise ValueError("its formula is of another kind of model")
     columns = [Column(**read_fields(column, Column)) for column in document["columns"]]
@@ -94,6 +94,11 @@ def read_estimate(section: Mapping[str, Any], design: Design, family: Family) ->
     if np.isinf(beta).any() or np.isnan(beta[kept]).any():
         raise ValueError("it has a coefficient that is neither finite nor aliased")
     return estimate
+
+
+def _column(column: Column) -> dict[str, Any]:
+    """Without its note, which may quote a row."""
+    return fields(Column(column.name, column.kind, column.levels, zone=column.zone, single=column.single))
 
 
 def _family(family: Family) -> dict[str, str]:
