@@ -18,7 +18,7 @@ from glmsql.errors import GlmsqlError, did_you_mean, listing, warn
 from glmsql.fitting.options import check_choice
 from glmsql.results.diagnostics import margins, plots, quality
 from glmsql.results.diagnostics.calibration import Bounded, calibration_table, check_bins, concordance, lift_table
-from glmsql.results.diagnostics.inputs import find_input
+from glmsql.results.diagnostics.inputs import Input, find_input, to_set
 from glmsql.results.diagnostics.scoring import Scored
 from glmsql.results.figures import require_matplotlib
 from glmsql.results.fitted import Fitted
@@ -57,6 +57,7 @@ class Diagnostics(Fitted):
         A number has a slope. A factor or boolean has a contrast of each level with the reference.
         """
         quantile, inputs = self._quantile(alpha), margins.chosen_inputs(self._estimate.design, terms)
+        inputs = [self._with_levels("margins", each, data, con, where) for each in inputs]
         with self._scored("margins", data, con, where, with_response=False) as scored:
             findings = margins.marginal_effects(scored, inputs)
         table = findings.table(self._dataset, quantile)
@@ -77,7 +78,10 @@ class Diagnostics(Fitted):
         where: str | None = None,
     ) -> pd.DataFrame:
         """The average prediction if every row had each value `at`: by default each level, or a grid of numbers."""
-        quantile, chosen = self._quantile(alpha), margins.visible(find_input(self._estimate.design, term))
+        quantile, design = self._quantile(alpha), self._estimate.design
+        at = list(at) if isinstance(at, Iterator) else at
+        chosen = to_set(design, margins.visible(find_input(design, term)), at)
+        chosen = self._with_levels("predicted_means", chosen, data, con, where)
         with self._scored("predicted_means", data, con, where, with_response=False) as scored:
             findings = margins.predicted_means(scored, chosen, at)
         return findings.table(self._dataset, quantile)
@@ -167,7 +171,8 @@ class Diagnostics(Fitted):
             weight = "exposure" if exposed else "rows" if spec.weight is ONE else "weight"
             return plots.lift(self.lift(**options), unit, weight, ax)
         if kind == "calibration":
-            return plots.calibration(self.calibration(**options), options.get("by"), unit, quantile, ax)
+            table, limits = self.calibration(**options), self.family.distribution.mean_range
+            return plots.calibration(table, options.get("by"), unit, quantile, limits, ax)
         if options.get("bins") is None:
             options["bins"] = min(max(math.isqrt(int(self.nobs)), 10), 50)
         return plots.residuals(self.calibration(**options), options.get("by"), unit, quantile, alpha, ax)
@@ -190,6 +195,13 @@ class Diagnostics(Fitted):
             sizes = np.abs(self._estimate.beta[tidy.index])
             tidy = tidy.iloc[np.sort(np.argsort(-sizes, kind="stable")[: plots.MOST_ROWS])]
         return tidy
+
+    def _with_levels(self, asker: str, each: Input, data: Any, con: Any, where: str | None) -> Input:
+        """Levels come from the fitted rows, unless there is other `data`."""
+        if not each.lacks_levels:
+            return each
+        with self._scored(asker, data, con, None if data is None else where, with_response=False) as scored:
+            return margins.listed_levels(scored, each)
 
     @contextmanager
     def _scored(

@@ -19,7 +19,7 @@ from glmsql.engines.connect import Table
 from glmsql.engines.source import Source
 from glmsql.formula.layout import Block
 from glmsql.results.diagnostics.derivative import derivative, times
-from glmsql.results.diagnostics.inputs import Input, same_source
+from glmsql.results.diagnostics.inputs import Input, condition_of, same_source
 from glmsql.results.diagnostics.scoring import SCORED, Scored
 from glmsql.schema import Column, Kind, Level
 
@@ -94,7 +94,7 @@ class Averager:
         """One statement, which joins every row to every setting. The mean's gradient is mu' W."""
         table, number, setting = _crossed(self.scored.table, settings)
         scored = replace(self.scored, table=table)
-        changes = {node: _read_as(node, setting) for node in walk([scored.eta]) if same_source(node, each.node)}
+        changes = _changes(scored.eta, each, setting)
         mean = scored.family.mean(substitute(scored.eta, changes))
         first = named("w_slope", self.weight * mean.slope, stage="slopes")
         place = named("setting", number.read("level"), stage="model", cheap=True)
@@ -146,10 +146,18 @@ def _count(wanted: Sum) -> Sum:
     return replace(wanted, how="count", name=f"n_{wanted.name}")
 
 
-def _read_as(node: Expr, setting: Column) -> Expr:
-    if node.reads_table:
-        return setting.read(node.data[-1])
-    return setting.read("level" if setting.kind == "text" else "number")
+def _changes(eta: Expr, each: Input, setting: Column) -> dict[Expr, Expr]:
+    """What takes the place of each use of an input."""
+    nodes, changes = list(walk([eta])), dict[Expr, Expr]()
+    if choices := [node for node in nodes if condition_of(node) is each.node]:
+        # Only the formula's own choices: a spline may happen to make the same comparison.
+        for node in choices:
+            then, otherwise = (substitute(value, changes) for value in node.args[1::2])
+            changes[node] = case((setting.read("number") > 0, then), default=otherwise)
+        return changes
+    whole = setting.read("level" if setting.kind == "text" else "number")
+    uses = (node for node in nodes if same_source(node, each.node))
+    return {node: setting.read(node.data[-1]) if node.reads_table else whole for node in uses}
 
 
 def _crossed(table: Table, settings: Sequence[Level]) -> tuple[Table, Column, Column]:

@@ -13,10 +13,11 @@ from glmsql.errors import DataError, GlmsqlError
 from glmsql.formula.variables import Factor
 from glmsql.limits import MOST_BINS
 from glmsql.results.diagnostics.bins import Binning, Bins, binned
+from glmsql.results.diagnostics.inputs import OTHER
 from glmsql.results.diagnostics.scoring import Scored
 from glmsql.schema import Column
 
-MISSING, OTHER = "(missing)", "(other)"
+MISSING = "(missing)"
 _DECILES, _FEW_NUMBERS, _MOST_LEVELS = 10, 24, 50
 # Where eta has no units it is ranked to this precision, which spares the database a sort of every row.
 _STEPS_PER_UNIT = 2.0**16

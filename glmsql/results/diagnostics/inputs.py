@@ -6,7 +6,7 @@ import datetime
 import math
 import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,9 +14,12 @@ import numpy as np
 from glmsql.algebra import NULL, ONE, ZERO, Expr, walk
 from glmsql.errors import GlmsqlError, did_you_mean, listing
 from glmsql.formula.design import Design
-from glmsql.formula.variables import Factor, Numeric, level_from
+from glmsql.formula.variables import Factor, Numeric, Variable, level_from
 from glmsql.results.diagnostics.derivative import derivative
 from glmsql.schema import Kind, Level, resolved
+
+OTHER = "(other)"
+_SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Input:
 
     name: str
     node: Expr
-    """A reading of a column, or else a variable's value where that is a step function of its columns."""
+    """A reading of a column; or else a step, which is a condition or a variable that jumps as its columns move."""
     kind: Kind
     levels: tuple[Level, ...] = ()
     labels: tuple[str, ...] = ()
@@ -37,23 +40,85 @@ class Input:
     def why_hidden(self) -> str:
         return f"{self.name} is also read by sql({self.hidden_in!r}), which glmsql cannot see into"
 
+    @property
+    def lacks_levels(self) -> bool:
+        """A text column that the formula only compares has levels that the fit never listed."""
+        return self.kind == "text" and not self.levels
+
 
 def same_source(node: Expr, other: Expr) -> bool:
     """Whether two nodes are the same value, perhaps read in different forms."""
     return node is other or (node.reads_table and node.op == other.op and node.data[:-1] == other.data[:-1])
 
 
+def condition_of(node: Expr) -> Expr | None:
+    """The formula's own condition, if this node chooses by one, as `x > 2` and `ifelse` do."""
+    return node.args[0] if node.op == "case" and len(node.args) == 5 and node.args[2] is ~node.args[0] else None
+
+
 def inputs_of(design: Design) -> list[Input]:
-    """In the formula's order."""
-    spec = design.spec
-    factors = {factor.key: _of_factor(design, index) for index, factor in enumerate(spec.factors)}
-    found: list[Input] = []
-    for variable in spec.variables:
-        new = [factors[variable.key]] if isinstance(variable, Factor) else _of_numeric(variable, factors.values())
-        found += [each for each in new if not any(same_source(each.node, old.node) for old in found)]
-    roots = [spec.offset, *(each.value for each in spec.predictors), *factors]
+    """What `margins` reports unasked, in the formula's order: each column that has levels or a slope, and each step."""
+    columns, found = _columns(design), list[Input]()
+    for variable in design.spec.variables:
+        own = [columns[_source(leaf)] for leaf in _leaves(_values(variable))]
+        steps = _steps(design, variable, own)
+        if len(steps) == len(own) == 1 and own[0].lacks_levels and _stands_for(design, steps[0], own[0]):
+            new = steps
+        else:
+            new = [each for each in own if _is_discrete(each) or _has_slope(_values(variable), each)]
+            new += [step for step in steps if not all(_is_discrete(columns[_source(n)]) for n in _leaves([step.node]))]
+        found += [each for each in dict.fromkeys(new) if not any(each.node is old.node for old in found)]
+    return found
+
+
+def _values(variable: Variable) -> Sequence[Expr]:
+    return variable.values if isinstance(variable, Numeric) else [_inner(variable.key)]
+
+
+def _inner(value: Expr) -> Expr:
+    return value.args[0] if value.op == "named" else value
+
+
+def _roots(design: Design) -> list[Expr]:
+    """All that the linear predictor is made of."""
+    return [*(value for variable in design.spec.variables for value in _values(variable)), design.spec.offset]
+
+
+def _source(leaf: Expr) -> tuple[object, ...]:
+    return leaf.op, *leaf.data[:-1]
+
+
+def _leaves(roots: Iterable[Expr]) -> list[Expr]:
+    """One reading of each column."""
+    reads = (node for node in walk(roots) if node.op in ("column", "sql") and node.data[-1] != "present")
+    return list({_source(node): node for node in reads}.values())
+
+
+def _is_discrete(column: Input) -> bool:
+    return bool(column.levels) or column.lacks_levels
+
+
+def _has_slope(values: Iterable[Expr], column: Input) -> bool:
+    return any(derivative(value, column.node) is not ZERO for value in values)
+
+
+def _columns(design: Design) -> dict[tuple[object, ...], Input]:
+    """Every column that the linear predictor reads. One that is a factor anywhere has that factor's levels."""
+    roots, found = _roots(design), {}
     texts = [node.data[0] for node in walk(roots) if node.op == "sql"]
-    return [replace(each, hidden_in=_mention(each, texts)) for each in found]
+    for leaf in _leaves(roots):
+        kind = leaf.data[-2]
+        node = Expr(leaf.op, data=(*leaf.data[:-1], "level" if kind == "text" else "number"))
+        column = _two_valued(_name(leaf), node) if kind == "boolean" else Input(_name(leaf), node, kind)
+        found[_source(leaf)] = replace(column, hidden_in=_mention(column, texts))
+    for index, factor in reversed(list(enumerate(design.spec.factors))):
+        key = _inner(factor.key)
+        leaf = key.args[1] if factor.missing and key.op == "case" else key
+        if leaf.reads_table:
+            name = _name(leaf) if key.op == "column" else factor.name
+            hidden_in = found[_source(leaf)].hidden_in
+            found[_source(leaf)] = replace(_of_factor(design, index), name=name, node=leaf, hidden_in=hidden_in)
+    return found
 
 
 def _mention(each: Input, texts: Sequence[str]) -> str | None:
@@ -65,72 +130,139 @@ def _name(node: Expr) -> str:
     return str(node.data[0]) if node.op == "column" else f"sql({node.data[0]!r})"
 
 
+def _two_valued(name: str, node: Expr) -> Input:
+    return Input(name, node, "boolean", (0, 1), ("False", "True"))
+
+
 def _of_factor(design: Design, index: int) -> Input:
     factor, levels = design.spec.factors[index], design.levels[index]
-    node = factor.key.args[0] if factor.key.op == "named" else factor.key
     codings = (part.codings[part.factors.index(index)] for part in design.parts if index in part.factors)
     # Treatment contrasts code the reference as all zeros.
     zeros = (int(place) for coding in codings for place in np.flatnonzero(abs(coding).sum(axis=1) == 0))
     reference = next((place for place in zeros if not factor.missing or levels[place] != factor.missing.level), 0)
-    name = _name(node) if node.op == "column" else factor.name
-    return Input(name, node, factor.kind, levels, tuple(map(factor.label, levels)), reference)
-
-
-def _of_numeric(variable: Numeric, factors: Iterable[Input]) -> list[Input]:
-    found, known = [], list(factors)
-    for leaf in (node for node in walk(variable.values) if node.reads_table and node.data[-1] in ("number", "level")):
-        if own := [factor for factor in known if same_source(leaf, factor.node)]:
-            found.append(own[0])
-        elif leaf.data[-2] == "boolean":
-            found.append(Input(_name(leaf), leaf, "boolean", (0, 1), ("False", "True")))
-        elif any(derivative(value, leaf) is not ZERO for value in variable.values):
-            found.append(Input(_name(leaf), leaf, leaf.data[-2]))
-    if found:
-        return found
-    steps = (Input(label, value, "number") for label, value in zip(variable.labels, variable.values, strict=True))
-    return [
-        replace(each, kind="boolean", levels=(0.0, 1.0), labels=("False", "True")) if _is_switch(each.node) else each
-        for each in steps
-        if each.node.varies
-    ]
+    node = _switch(_inner(factor.key))
+    return Input(factor.name, node, factor.kind, levels, tuple(map(factor.label, levels)), reference)
 
 
 def _is_switch(value: Expr) -> bool:
     return value.op == "case" and {*value.args[1::2], value.args[-1]} <= {ZERO, ONE, NULL}
 
 
+def _switch(value: Expr) -> Expr:
+    """The condition, if the value is just its 1 or 0. Setting that sets it in every term."""
+    condition = condition_of(value)
+    return condition if condition is not None and value.args[1::2] == (ONE, ZERO) else value
+
+
+def _steps(design: Design, variable: Variable, columns: Sequence[Input]) -> list[Input]:
+    """The ways in which a variable jumps: as a whole, or else by each of its conditions."""
+    if isinstance(variable, Factor):
+        whole = _of_factor(design, design.spec.factors.index(variable))
+        is_column = any(same_source(each.node, whole.node) or each.name == whole.name for each in columns)
+        return [] if is_column else [whole]
+    values = dict(zip(variable.labels, variable.values, strict=True))
+    if all(map(_is_switch, variable.values)):
+        return [_two_valued(label, _switch(value)) for label, value in values.items()]
+    sloped = {_source(each.node) for each in columns if _has_slope(variable.values, each)}
+    conditions = [each for each in _conditions(variable.values) if not sloped & set(map(_source, _leaves([each])))]
+    if conditions or sloped:
+        return [_two_valued(_spelt(each, variable.name), each) for each in conditions]
+    return [Input(label, value, "number") for label, value in values.items() if value.varies]
+
+
+def _conditions(values: Iterable[Expr]) -> Iterator[Expr]:
+    written = {condition_of(node) for node in walk(values)}
+    return (node for node in walk(values, stop=written.__contains__) if node in written)
+
+
+def _spelt(condition: Expr, variable: str) -> str:
+    if condition.op in _SIGNS:
+        left, right = condition.args
+        if left.op == "column" and left.data[1] in ("number", "integer") and right.op == "constant":
+            return f"{_name(left)} {_SIGNS[condition.op]} {right.data:.15g}"
+    return f"the condition on {', '.join(map(_name, _leaves([condition])))} in {variable}"
+
+
+def _stands_for(design: Design, step: Input, column: Input) -> bool:
+    """Whether setting a whole variable is setting the column, since each has only the other."""
+    if not step.levels or step.name not in (variable.name for variable in design.spec.variables):
+        return False
+    elsewhere = walk(_roots(design), stop=lambda node: node is step.node)
+    return len(_leaves([step.node])) == 1 and not any(same_source(node, column.node) for node in elsewhere)
+
+
+def _reading(steps: Iterable[Input], column: Input) -> list[Input]:
+    return [step for step in steps if any(same_source(leaf, column.node) for leaf in _leaves([step.node]))]
+
+
 def find_input(design: Design, term: object) -> Input:
-    """By its own name, or that of a variable which has no other input, or of a column which feeds no other."""
+    """A column by its name or its factor's, or a step by its own."""
     if not isinstance(term, str):
         raise GlmsqlError(f"A term must be given by name, as text; got {term!r}.")
-    inputs = inputs_of(design)
-    if term not in [*(each.name for each in inputs), *(factor.name for factor in design.spec.factors)]:
-        term = resolved(term, [column.name for column in design.spec.columns])
-    if exact := [each for each in inputs if each.name == term]:
-        return exact[0]
-    named = [factor.key for factor in design.spec.factors if factor.name == term]
-    near = [
-        each
-        for each in inputs
-        if any(each.node in key.args for key in named)
-        or any(node.op == "column" and node.data[0] == term for node in walk([each.node]))
-    ]
-    if len(near) == 1:
-        return near[0]
-    names = [each.name for each in near or inputs]
+    spec, columns, inputs = design.spec, _columns(design), inputs_of(design)
+    known = {each.name: each for each in inputs}
+    for column in columns.values():
+        known |= {column.name: column, _name(column.node): column}
+    for variable in spec.variables:
+        own = [columns[_source(leaf)] for leaf in _leaves(_values(variable))]
+        steps = _steps(design, variable, own)
+        for each in [step for step in steps if step.name == variable.name] or own * isinstance(variable, Factor):
+            known.setdefault(variable.name, each)
+    if term not in known:
+        term = resolved(term, [column.name for column in spec.columns])
+    if term in known:
+        return known[term]
+    names = [each.name for each in inputs]
     if not names:
         raise GlmsqlError("The model has no predictors, so it has no effects.")
-    if near or term in design.term_columns or term in design.names:
+    if term in design.term_columns or term in design.names:
         raise GlmsqlError(
             f"Effects are of one column, through all its terms. For {term!r}, choose from {listing(names)}."
         )
     raise GlmsqlError(f"The model has no predictor {term!r}. {did_you_mean(term, names)}")
 
 
+def effects_of(design: Design, each: Input) -> list[Input]:
+    """A number that has no slope anywhere acts only through its steps."""
+    if not each.node.reads_table or _is_discrete(each) or _has_slope(_roots(design), each):
+        return [each]
+    if steps := _reading(inputs_of(design), each):
+        return steps
+    raise GlmsqlError(f"{each.name} has no slope, and no step of its own. Use predicted_means({each.name!r}, at=...).")
+
+
+def to_set(design: Design, each: Input, at: object) -> Input:
+    """A column is itself set, unless it has one step, and `at` is None or names that step's levels."""
+    steps = _reading(inputs_of(design), each) if each.node.reads_table else []
+    if len(steps) != 1 or steps[0].node.reads_table or not _stands_for(design, steps[0], each):
+        return each
+    if at is None:
+        return each if each.lacks_levels else steps[0]
+    words = [isinstance(value, str | bool | np.bool_) and str(value) in steps[0].labels for value in _listed(at)]
+    return steps[0] if all(words) and (each.kind != "text" or steps[0].kind == "boolean") else each
+
+
+def compared_with(design: Design, each: Input) -> set[Level]:
+    """The text that the formula compares a column with."""
+    tests = (node for node in walk(_roots(design)) if node.op in _SIGNS and each.node in node.args)
+    return {arg.data for test in tests for arg in test.args if arg.op == "literal"}
+
+
+def with_levels(design: Design, each: Input, found: Collection[Level]) -> Input:
+    """`OTHER` stands for any text that the formula does not name, and is then the reference."""
+    declared = next((column.levels for column in design.spec.columns if column.name == each.name), None)
+    levels = Factor(each.name, each.node, "text", declared=declared).ordered(set(found) - {OTHER})
+    levels = (OTHER, *levels) if OTHER in found or len(levels) < 2 else levels
+    return replace(each, levels=levels, labels=tuple(map(str, levels)))
+
+
+def _listed(at: object) -> list[object]:
+    return list(at) if np.iterable(at) and not isinstance(at, str | bytes) else [at]
+
+
 def settings_at(each: Input, at: object) -> tuple[Level, ...]:
     """The user's values for an input, as the database has them."""
-    values = list(at) if isinstance(at, Iterable) and not isinstance(at, str) else [at]
-    if not values:
+    if not (values := _listed(at)):
         raise GlmsqlError("`at` needs at least one value.")
     return tuple((_level if each.levels else _number)(each, value) for value in values)
 
@@ -140,6 +272,8 @@ def _level(each: Input, value: object) -> Level:
         return each.levels[each.labels.index(str(value))]
     if isinstance(value, numbers.Real) and value in each.levels:
         return each.levels[each.levels.index(value)]
+    if isinstance(value, str) and each.levels[0] == OTHER:
+        return value
     raise GlmsqlError(f"{each.name} has no level {value!r} in the fit. {did_you_mean(str(value), each.labels)}")
 
 

@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from glmsql.algebra import Array, evaluate, given, named
+from glmsql.compiler.sums import ROW_COUNT
 from glmsql.engines.connect import Dataset
 from glmsql.errors import GlmsqlError, listing, warn
+from glmsql.families import Family
+from glmsql.fitting.census import ask
 from glmsql.formula.design import Design
 from glmsql.results.diagnostics.averages import Averager, Averages
 from glmsql.results.diagnostics.calibration import in_units
 from glmsql.results.diagnostics.delta import estimable, standard_errors
-from glmsql.results.diagnostics.inputs import Input, find_input, inputs_of, settings_at
+from glmsql.results.diagnostics.inputs import (
+    OTHER,
+    Input,
+    compared_with,
+    effects_of,
+    find_input,
+    inputs_of,
+    settings_at,
+    with_levels,
+)
 from glmsql.results.diagnostics.scoring import Scored
 from glmsql.schema import Level
 
@@ -47,17 +61,50 @@ class Findings:
             warn(f"Because of aliased coefficients, these {why}: {listing(names[defined & ~determined])}.")
         known = defined & determined
         values, errors = (np.where(known, each, np.nan) for each in (values, standard_errors(self.scored, gradients)))
-        table = self.labels.assign(
-            estimate=values, std_error=errors, conf_low=values - quantile * errors, conf_high=values + quantile * errors
-        )
+        family, reach = self.scored.family, quantile * errors
+        if "contrast" in self.labels:
+            low, high = family.mean_range
+            widest = np.where(self.labels["contrast"] == "slope", math.inf, high - low)
+            ends = np.maximum(values - reach, -widest), np.minimum(values + reach, widest)
+        else:
+            ends = _mean_interval(family, values, reach)
+        table = self.labels.assign(estimate=values, std_error=errors, conf_low=ends[0], conf_high=ends[1])
         table.attrs["left_out"] = self.scored.left_out
         return table
 
 
+def _mean_interval(family: Family, means: Array, reach: Array) -> tuple[Array, Array]:
+    """Symmetric on the link's scale, as a prediction's is. An end past the link's range stops at the mean's limit."""
+    low, high = family.mean_range
+    eta, mean = given("eta"), family.link.inverse(given("eta"))
+    centres = np.array([family.linear_predictor(mu) if low < mu < high else mu * math.nan for mu in means])
+    with np.errstate(all="ignore"):
+        shifts = reach / evaluate([mean.slope], {eta: centres})[0]
+    ends = []
+    for sign, limit in ((-1, low), (1, high)):
+        moved = centres + sign * shifts
+        crossed = family.link.exponent not in (None, 0, 1) and moved * centres <= 0  # a power link turns at zero
+        end = np.where(crossed, limit, evaluate([mean.mu], {eta: moved})[0])
+        ends.append(np.clip(np.where(np.isnan(centres), means + sign * reach, end), low, high))
+    return ends[0], ends[1]
+
+
+def listed_levels(scored: Scored, each: Input) -> Input:
+    """A text column with the levels that these rows have. Of very many, only those that the formula names."""
+    design, key = scored.estimate.design, named("level", scored.adapted(each.node), stage="model", cheap=True)
+    wanted = replace(ROW_COUNT, by=(key,))
+    answer = ask(scored.table, scored.rows, [wanted], "levels", most_rows=MOST_LEVELS_UNASKED + 1)
+    found = {level for (level,) in answer.by_level(wanted) if level is not None}
+    if len(answer) > MOST_LEVELS_UNASKED:
+        found = {OTHER, *compared_with(design, each)}
+    return with_levels(design, each, found if scored.training else found | compared_with(design, each))
+
+
 def chosen_inputs(design: Design, terms: str | Sequence[str] | None) -> list[Input]:
     if terms is not None:
-        names = list(terms) if isinstance(terms, list | tuple) else [terms]
-        inputs = list(dict.fromkeys(visible(find_input(design, name)) for name in names))
+        names = list(terms) if np.iterable(terms) and not isinstance(terms, str) else [terms]
+        found = (effects_of(design, visible(find_input(design, name))) for name in names)
+        inputs = list(dict.fromkeys(each for effects in found for each in effects))
     else:
         inputs = inputs_of(design)
         if hidden := [each.why_hidden for each in inputs if each.hidden_in]:
@@ -101,7 +148,7 @@ def predicted_means(scored: Scored, each: Input, at: object) -> Findings:
     settings = settings or _grid(*averager.extent(each), whole=each.kind in ("integer", "date"))
     if each.levels:
         label = dict(zip(each.levels, each.labels, strict=True))
-        labels = pd.DataFrame({"term": each.name, "level": [label[level] for level in settings]})
+        labels = pd.DataFrame({"term": each.name, "level": [label.get(level, level) for level in settings]})
     else:
         labels = pd.DataFrame({"term": each.name, "value": in_units(settings, each.kind)})
     return Findings(scored, labels, averager.means(each, settings))

@@ -52,8 +52,10 @@ def effect(means: pd.DataFrame, response: str, alpha: float, ax: Axes | None) ->
     return figure
 
 
-def calibration(table: pd.DataFrame, by: str | None, unit: str, quantile: float, ax: Axes | None) -> Figure:
-    """A bar is as long as the range in which the model puts a bin's actual value."""
+def calibration(
+    table: pd.DataFrame, by: str | None, unit: str, quantile: float, limits: tuple[float, float], ax: Axes | None
+) -> Figure:
+    """A bar is as long as the range in which the model puts a bin's actual value, within the mean's `limits`."""
     if by is None:
         figure, ax = canvas("Calibration", f"expected {unit}", f"actual {unit}", ax=ax)
         ends = [table["expected"].min(), table["expected"].max()]
@@ -64,7 +66,8 @@ def calibration(table: pd.DataFrame, by: str | None, unit: str, quantile: float,
         table, places = _placed(table, ax)
         style = "_" if "level" in table else "-"
         ax.plot(places, table["expected"], style, color=ACCENT, markersize=18, markeredgewidth=2, label="expected")
-    reach = quantile * table["std_error"].fillna(0)
+    room = [table["actual"] - limits[0], limits[1] - table["actual"]]
+    reach = np.clip(room, 0, quantile * table["std_error"].fillna(0).to_numpy())
     ax.errorbar(places, table["actual"], reach, fmt="o", color=MAIN, markersize=4.5, linewidth=1.2, label="actual")
     legend(ax)
     return figure

@@ -56,7 +56,7 @@ def outputs(estimate: Estimate, request: Request, linear: Linear, loose: Collect
     if request.quantile is not None:
         margin = named("margin", request.quantile * _standard_error(estimate, linear))
         low, high = named("low", eta - margin, cheap=True), named("high", eta + margin, cheap=True)
-        bounds = (low, high) if request.type == "link" else _mean_bounds(link, eta, low, high)
+        bounds = (low, high) if request.type == "link" else _within_range(estimate.family, eta, low, high)
         columns.update(zip(_BOUNDS, bounds, strict=True))
     for kind in request.residuals:
         columns[f"{kind}_residual"] = _residual(kind, spec, estimate.family, eta, loose)
@@ -100,6 +100,17 @@ def _mean(link: Link, eta: Expr) -> Expr:
 def _finite(eta: Expr) -> Expr:
     """Engines that have NaN rank it above all numbers, so a link's clamp would turn it into a prediction."""
     return case((call("abs", eta) <= 1e308, eta))
+
+
+def _within_range(family: Family, eta: Expr, low: Expr, high: Expr) -> tuple[Expr, Expr]:
+    """A link such as the binomial's log can carry the interval of a valid mean past the mean's limits."""
+    (least, most), k = family.mean_range, family.link.exponent
+    bottom, top = _mean_bounds(family.link, eta, low, high)
+    if k == 1 and least == 0:
+        bottom = case((family.admits(eta) & (low < 0), 0), default=bottom)
+    if k is not None and most == 1:
+        top = case((family.admits(eta) & ~family.admits(low if k < 0 else high), 1), default=top)
+    return bottom, top
 
 
 def _mean_bounds(link: Link, eta: Expr, low: Expr, high: Expr) -> tuple[Expr, Expr]:
