@@ -17,8 +17,6 @@ from glmsql.results.multinomial.sandwich import with_sandwich
 
 
 def fit_multinomial(request: Request, cov: str | None, baseline: Any, labels: Any) -> MultinomialModel:
-    if request.family.link.name != "logit":
-        raise GlmsqlError(f"The multinomial family has only the logit link, not {request.family.link.name}.")
     if cov in ("HC2", "HC3"):
         raise GlmsqlError(f"{cov} needs one leverage for each row, which a multinomial model lacks. Use cov='HC1'.")
     if labels is not None and (isinstance(labels, str | Set | Mapping) or not isinstance(labels, Iterable)):

@@ -46,7 +46,7 @@ class Request:
             raise GlmsqlError(
                 f"There is no argument {name!r} here. {did_you_mean(name, (*_OTHERS, *_TEXT, *_OPTIONS))}"
             )
-        if is_multinomial(given.get("family")):
+        if is_multinomial(given.get("family", "gaussian"), given.get("link")):
             raise multinomial_needs_fit()
         return cls(
             Formula(formula, **{name: given[name] for name in _TEXT if name in given}),

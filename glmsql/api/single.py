@@ -93,7 +93,7 @@ def fit(
     Raises:
         FormulaError, DataError, EngineError: each a `GlmsqlError`, which is also raised for a bad argument.
     """
-    multinomial = is_multinomial(family)
+    multinomial = is_multinomial(family, link)
     if not multinomial and (baseline is not None or labels is not None):
         raise GlmsqlError("`baseline` and `labels` go with family='multinomial'.")
     family = "binomial" if multinomial else family  # each row is a success for its own label
@@ -154,7 +154,7 @@ def prepare(
         dialect: The SQL to write, by default the connection's own.
         schema: Stands in for a connection: each column's type, such as `"double"`, or the list of its levels.
     """
-    if is_multinomial(family):
+    if is_multinomial(family, link):
         raise multinomial_needs_fit()
     text = Formula(formula, weights, freq_weights, offset, (), True, interaction_separator, categorical_format)
     dataset = Dataset(data, con, where)

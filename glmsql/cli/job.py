@@ -32,7 +32,7 @@ class Job:
     unit_total: bool
 
     def __post_init__(self) -> None:
-        if (self.baseline is not None or self.labels) and self.shared["family"].lower() != "multinomial":
+        if (self.baseline is not None or self.labels) and "multinomial" not in self.shared["family"].lower():
             raise BadParameter("it needs --family multinomial.", param_hint="--baseline or --labels")
         if (self.unit is not None or self.unit_total) and not self.by:
             raise BadParameter("it needs --by.", param_hint="--unit or --unit-total")

@@ -86,6 +86,13 @@ class Binomial(Distribution):
         return case(((y > 0) & (y < 1), repeats * (choices + n * _entropy(y))), default=0)
 
 
+class Multinomial(Binomial):
+    """To the survey and the summary, each row is a success for its own label."""
+
+    def saturated(self, y: Expr, weight: Expr, trials: Expr | None) -> Expr:
+        return ZERO
+
+
 def _entropy(y: Expr) -> Expr:
     return y * ln(y) + (1 - y) * ln(1 - y)
 
@@ -212,5 +219,6 @@ DISTRIBUTIONS: dict[str, Distribution] = {
         InverseGaussian("inverse_gaussian", "inverse_squared", True, 3),
         Binomial("quasibinomial", "logit", True),
         Tweedie("quasipoisson", "log", True, 1),
+        Multinomial("multinomial", "logit", False),
     )
 }

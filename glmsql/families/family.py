@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from glmsql.algebra import ONE, TRUE, ZERO, Expr, case, clamp, evaluate, every, exp, given, lift, named, power
-from glmsql.errors import DataError, GlmsqlError, did_you_mean
-from glmsql.families.distributions import DISTRIBUTIONS, Binomial, Distribution, NegativeBinomial, Tweedie
-from glmsql.families.links import LINKS, Link, Mean, power_link
+from glmsql.errors import DataError, GlmsqlError
+from glmsql.families.distributions import Binomial, Distribution, Multinomial, NegativeBinomial
+from glmsql.families.links import Link, Mean
+from glmsql.families.spelling import read_family, read_link
 
 MAX_ABSORBED_OFFSET = 50.0
 
@@ -39,14 +40,16 @@ class Family:
     distribution: Distribution
     link: Link
 
-    def __init__(self, family: str | Family = "gaussian", link: str | None = None) -> None:
+    def __init__(self, family: Any = "gaussian", link: Any = None) -> None:
+        """Each is a name, a call such as `"binomial(link='probit')"`, or an object of statsmodels' or glum's."""
         if isinstance(family, Family):
-            distribution, default = family.distribution, family.link
+            distribution, chosen = family.distribution, family.link if link is None else read_link(link)
         else:
-            distribution = _distribution(family)
-            default = LINKS[distribution.default_link]
+            distribution, chosen = read_family(family, link)
+        if isinstance(distribution, Multinomial) and chosen.name != "logit":
+            raise GlmsqlError(f"The multinomial family has only the logit link, not {chosen.name}.")
         object.__setattr__(self, "distribution", distribution)
-        object.__setattr__(self, "link", default if link is None else _link(link))
+        object.__setattr__(self, "link", chosen)
 
     def __repr__(self) -> str:
         return f"Family({self.name!r}, link={self.link.name!r})"
@@ -169,48 +172,3 @@ class Family:
     def at_mean(self, mu: float) -> Mean:
         """A fixed mean, for the deviance of a model that predicts it everywhere."""
         return Mean(lift(mu), ONE, lift(1 - mu))
-
-
-def _split(text: object, what: str) -> tuple[str, float | None]:
-    """The name and the number in text such as `tweedie(1.5)`."""
-    pattern = r"\s*+([A-Za-z][\w. -]*+)\s*+(?:\(([^()]*+)\))?\s*+"  # possessive, or a run of spaces takes cubic time
-    found = re.fullmatch(pattern, text) if isinstance(text, str) else None
-    if found is None:
-        raise GlmsqlError(f"The {what} must be a name, or a name and a number such as 'tweedie(1.5)'; got {text!r}.")
-    name, number = re.sub(r"[. -]", "_", found[1].rstrip().lower()), (found[2] or "").strip()
-    try:
-        value = float(number) if number else None
-    except ValueError:
-        value = math.nan
-    if value is not None and not math.isfinite(value):
-        raise GlmsqlError(f"The {what} {text!r} needs a finite number in its brackets.")
-    return name, value
-
-
-def _distribution(text: str) -> Distribution:
-    name, value = _split(text, "family")
-    if name == "tweedie":
-        if value is None or not (value == 0 or value >= 1):
-            raise GlmsqlError("The Tweedie family needs a variance power of 0, or 1 or more, as in 'tweedie(1.5)'.")
-        return Tweedie(f"tweedie({value:.15g})", "log", True, value)
-    if name == "negative_binomial":
-        if value is None:
-            return NegativeBinomial(name, "log", False, None)
-        if not 0 < value <= 1e300:
-            raise GlmsqlError(
-                "The negative binomial family needs a positive theta under 1e300, as in 'negative_binomial(2)'."
-            )
-        return NegativeBinomial(f"negative_binomial({value:.15g})", "log", False, value)
-    if name not in DISTRIBUTIONS or value is not None:
-        known = [*DISTRIBUTIONS, "tweedie(1.5)", "negative_binomial", "multinomial"]
-        raise GlmsqlError(f"There is no family {text!r}. {did_you_mean(name, known)}")
-    return DISTRIBUTIONS[name]
-
-
-def _link(text: str) -> Link:
-    name, value = _split(text, "link")
-    if name == "power" and value is not None:
-        return power_link(value)
-    if name not in LINKS or value is not None:
-        raise GlmsqlError(f"There is no link {text!r}. {did_you_mean(name, [*LINKS, 'power(0.25)'])}")
-    return LINKS[name]

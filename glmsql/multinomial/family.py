@@ -7,29 +7,13 @@ from dataclasses import dataclass
 
 from glmsql.algebra import ZERO, Expr, case, every, exp, ln, named, total
 from glmsql.families import Family
-from glmsql.families.distributions import Binomial
 from glmsql.families.links import LIMIT
 
-
-class _OwnLabel(Binomial):
-    """To the survey and the summary, each row is a success for its own label."""
-
-    def saturated(self, y: Expr, weight: Expr, trials: Expr | None) -> Expr:
-        return ZERO
+MULTINOMIAL = Family("multinomial")
 
 
-def _family() -> Family:
-    family = Family("binomial")
-    object.__setattr__(family, "distribution", _OwnLabel("multinomial", "logit", False))
-    return family
-
-
-MULTINOMIAL = _family()
-
-
-def is_multinomial(family: object) -> bool:
-    name = family.name if isinstance(family, Family) else family
-    return isinstance(name, str) and name.strip().lower() == MULTINOMIAL.name
+def is_multinomial(family: object, link: object = None) -> bool:
+    return Family(family, link) == MULTINOMIAL
 
 
 def _floored_exp(x: Expr) -> Expr:

@@ -49,6 +49,8 @@ def read_family(document: Mapping[str, Any]) -> Family:
     family = Family(typed(document["family"]["name"], str), typed(document["family"]["link"], str))
     if family.lacks_theta:
         raise ValueError("its family has no theta")
+    if family.name == "multinomial":
+        raise ValueError("its family is of another kind of model")
     return family
 
 
