@@ -2,11 +2,11 @@
 
 import unicodedata
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from glmsql.algebra import Expr
-from glmsql.errors import DataError
+from glmsql.errors import DataError, warn
 
 Kind: TypeAlias = Literal["number", "integer", "boolean", "text", "date", "timestamp", "other"]
 Form: TypeAlias = Literal["raw", "number", "level", "present", "stray"]
@@ -43,12 +43,33 @@ class Column:
         """What is copied beside a prediction, into a table that has types."""
         return self
 
+    def check_use(self) -> None:
+        """Say what is wrong or surprising about it, now that a model reads it."""
+
     def check_factor(self) -> None:
         """Refuse to be a factor unasked, if an option would make numbers or dates of this text."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Parsed(Column):
+class Stored(Column):
+    """A column of a frame or a file. Its faults and notices wait until a model uses it."""
+
+    is_index: bool = False
+    """Whether pandas saved it as labels for the rows, which a formula's dot leaves out."""
+    fault: str = ""
+    """Why it cannot be used, as the words that follow its name."""
+    notices: list[str] = field(default_factory=list, compare=False)
+    """Those not yet given."""
+
+    def check_use(self) -> None:
+        if self.fault:
+            raise DataError(f"Column {self.name!r} {self.fault}.")
+        while self.notices:
+            warn(self.notices.pop(0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parsed(Stored):
     """A column of a CSV file or a workbook, whose kind was decided from its text."""
 
     spelling: str = ""
@@ -85,6 +106,10 @@ class Computed(Column):
 
 
 Schema: TypeAlias = Mapping[str, Column]
+
+
+def index_columns(schema: Schema) -> list[str]:
+    return [name for name, column in schema.items() if isinstance(column, Stored) and column.is_index]
 
 
 def resolved(name: str, columns: Collection[str]) -> str:

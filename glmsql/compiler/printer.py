@@ -76,6 +76,7 @@ class Printer:
                 return exp.EQ(this=_number("1"), expression=_number("1" if node.data else "0"))
             case "column":
                 name, kind, form = node.data
+                name = self.dialect.aliases.get(name, name)
                 table = identifier(self.table) if self.table else None
                 return self._read(exp.Column(this=exp.Identifier(this=name, quoted=True), table=table), kind, form)
             case "sql":

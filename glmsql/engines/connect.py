@@ -31,6 +31,8 @@ class Table:
     schema: Schema
     copy: Copy | None = None
     """The parsed file that `source` reads, which lasts for as long as it is held."""
+    row_labels: range | None = None
+    """A pandas index that was saved as a rule, and not as a column."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,4 +135,5 @@ def _embedded(data: Any, timeout: float | None, stack: ExitStack) -> Table:
     engine.timeout = timeout
     if isinstance(data, File):
         return Table(engine, *read_file(engine, data, private=True))
-    return Table(engine, *read_frame(engine, data))
+    source, schema, row_labels = read_frame(engine, data)
+    return Table(engine, source, schema, row_labels=row_labels)

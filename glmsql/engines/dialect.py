@@ -36,6 +36,8 @@ class Dialect:
     """Templates that find a value of the wrong kind, if the engine does not enforce its types."""
     functions: Mapping[str, str] = field(default_factory=dict)
     """Templates for the special functions that the engine has: `lgamma`."""
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    """What SQL calls those columns of one frame or file whose own names the engine cannot tell apart."""
     exponent_is_double: bool = True
     """Whether the literal 1e0 is a double, with no cast."""
     quoted_doubles: bool = False

@@ -84,7 +84,7 @@ def fragment(text: str, dialect: Dialect, what: str) -> str:
 
 def transpiled(text: str, written: Dialect, wanted: Dialect) -> str:
     """The user's own SQL in another dialect. In its own, it is left exactly as written."""
-    if written is wanted:
+    if written.name == wanted.name:
         return text
     try:
         tree = sqlglot.parse_one(text, read=written.sqlglot)

@@ -21,12 +21,13 @@ from glmsql.fitting.survey import LARGEST, summed
 from glmsql.formula.spec import Formula, draft
 from glmsql.formula.state import Lesson, Means, Profile, Quantiles, Question, State, Summary
 from glmsql.formula.variables import slug
-from glmsql.schema import Computed, Kind
+from glmsql.schema import Computed, Kind, index_columns
 
 
 def bind_to_table(formula: Formula, table: Table, family: Family) -> Census:
     """The census, whose spec is ready to compile."""
-    formula = replace(formula, dialect=table.source.dialect.name)
+    skipped = tuple(dict.fromkeys([*formula.skipped, *index_columns(table.schema)]))
+    formula = replace(formula, dialect=table.source.dialect.name, skipped=skipped)
     spec, lessons = draft(formula, table.schema, family.is_binomial, {}, lambda column: _type_of(column, table))
     census = take_census(spec, table)
     _refuse_strays(census)

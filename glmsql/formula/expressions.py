@@ -57,6 +57,7 @@ class Translator:
         return self.schema[name]
 
     def use(self, column: Column) -> Column:
+        column.check_use()
         if column.kind == "other":
             why = f" ({column.note})" if column.note else ""
             raise DataError(f"Column {column.name!r} is not a number, text, boolean or date{why}. Cast it in a SELECT.")

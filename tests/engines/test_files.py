@@ -134,8 +134,7 @@ def test_a_file_that_cannot_be_read(written, content, message):
         ("no such file.csv", "No file matches"),
         ({"x": [1]}, "cannot be a dict"),
         (pa.table(FRAME).to_reader(), "read_all"),
-        (FRAME.assign(X=1), "two columns named 'x'"),
-        (pl.from_pandas(FRAME.assign(X=1)), "two columns named 'x'"),
+        (FRAME[["normal", "x", "g", "x"]], "'x' is the name of two columns"),
     ],
 )
 def test_data_that_cannot_be_used(data, message):

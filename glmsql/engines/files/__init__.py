@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import re
 import threading
@@ -15,19 +14,24 @@ from typing import Any
 from glmsql.engines.base import Engine
 from glmsql.engines.dialect import Dialect
 from glmsql.engines.drivers import scratch
-from glmsql.engines.duckdb import DIALECT, DuckDB, text
+from glmsql.engines.duckdb import DIALECT, DuckDB
 from glmsql.engines.failures import TimedOut
 from glmsql.engines.files.description import File
+from glmsql.engines.files.folders import matching, table_format
+from glmsql.engines.files.parquet import parquet_source, read_parquet
 from glmsql.engines.files.parsing import Copy, parse, title_of
-from glmsql.engines.files.unpacking import STDIN, is_parquet, is_stream, matching
+from glmsql.engines.files.unpacking import STDIN, is_parquet, is_stream
 from glmsql.engines.journal import without_passwords
+from glmsql.engines.metadata import aliased, sql_names
 from glmsql.engines.source import Source, is_query
 from glmsql.errors import DataError, EngineError, warn
 from glmsql.schema import Schema, resolved
 
 __all__ = ["Copy", "File", "file_in", "is_parsed", "lasting_source", "parquet_source", "read_file", "scored_source"]
 
-_PARSED_NAME = re.compile(r"\.(csv|tsv|txt|xlsx|xlsm)(\.(gz|bz2|xz|zst|zip))?$", re.I)
+_PARSED_NAME = re.compile(
+    r"\.(csv|tsv|txt|xlsx|xlsm|parquet|feather|arrow|dta|sav|sas7bdat|xpt)(\.(gz|bz2|xz|zst|zip))?$", re.I
+)
 
 
 @dataclass
@@ -51,11 +55,11 @@ def file_in(data: Any, con: Any) -> File | None:
 
 
 def is_parsed(text: str) -> bool:
-    """Whether text that could be a table's name is rather standard input, or a CSV file or workbook that exists."""
+    """Whether text that could be a table's name is rather standard input, or a file that exists."""
     return text == STDIN or bool(_PARSED_NAME.search(text) and not is_query(text) and matching(text))
 
 
-def read_file(engine: Engine, file: File, *, private: bool) -> tuple[Source, Schema, Copy | None]:
+def read_file(engine: Engine, file: File, *, private: bool) -> tuple[Source, Schema, Copy | None, range | None]:
     """The source lasts while the copy is held. Nothing is created in an engine that is not `private`."""
     pattern = os.fspath(file.path)
     if not isinstance(engine, DuckDB):
@@ -68,26 +72,28 @@ def read_file(engine: Engine, file: File, *, private: bool) -> tuple[Source, Sch
         raise DataError(f"No file matches {shown!r}. If it is a table or a SELECT, give its database as `con`.")
     try:
         if is_parquet(paths[0]):
-            # DuckDB would read a bracket or star in a real file's name as a pattern.
-            return *engine.describe(parquet_source(list(map(glob.escape, paths)))), None
+            if kind := table_format(pattern):
+                warn(f"{pattern} is a {kind} table, whose log is not read, so rows that were deleted may be counted.")
+            source, schema, labels = read_parquet(engine, pattern, paths)
+            return source, schema, None, labels
         copy = _copy_of(file, paths, engine.timeout)
-        source = Source(DIALECT, query=copy.query())
+        source, schema, labels = _rows_of(engine, copy)
         if private:  # so that the fit's SQL has the file's name, and not the copy's
-            source = Source(DIALECT, table=(_table_name(paths[0]),))
-            engine.control(f"CREATE VIEW {source.sql()} AS {copy.query()}")
-        source, schema = engine.describe(source)
+            query, source = source.query, replace(source, table=(_table_name(paths[0]),), query=None)
+            engine.control(f"CREATE VIEW {source.sql()} AS {query}")
     except TimedOut:
         raise
     except (EngineError, OSError) as error:
         reason = re.split(r"\n\s*(?:\n|Possible)", str(error))[0]
         raise DataError(f"Cannot read {title_of(pattern)}. {reason}") from None
-    return source, copy.columns or schema, copy
+    return source, schema, copy, labels
 
 
-def parquet_source(patterns: list[str]) -> Source:
-    """A Parquet file's ranges leave NaN out, from which DuckDB would by default conclude that there is none."""
-    reading = f"read_parquet([{', '.join(map(text, patterns))}], union_by_name = true, can_have_nan = true)"
-    return Source(DIALECT, query=f"SELECT * FROM {reading}")
+def _rows_of(engine: Engine, copy: Copy) -> tuple[Source, Schema, range | None]:
+    if not copy.columns:
+        return read_parquet(engine, str(copy.path), [str(copy.path)])
+    source = aliased(Source(DIALECT, query=copy.query()), zip(copy.columns, sql_names(list(copy.columns)), strict=True))
+    return source, copy.columns, copy.row_labels
 
 
 def lasting_source(file: File, source: Source, *, in_duckdb: bool, as_text: Collection[str] = ()) -> Source:
@@ -108,7 +114,7 @@ def scored_source(file: File, dialect: Dialect, texts: Iterable[str]) -> Source:
     if dialect is not DIALECT:
         return Source(dialect, table=(_table_name(os.fspath(file.path)),))
     with ExitStack() as stack:
-        source, schema, _ = read_file(scratch(stack), file, private=True)
+        source, schema, *_ = read_file(scratch(stack), file, private=True)
     ids = (name for name, column in schema.items() if column.as_carried() is not column)
     return lasting_source(file, source, in_duckdb=True, as_text={*ids, *(resolved(name, schema) for name in texts)})
 

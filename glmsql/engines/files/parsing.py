@@ -14,17 +14,19 @@ from pathlib import Path
 
 from glmsql.engines.base import Engine
 from glmsql.engines.drivers import scratch
-from glmsql.engines.duckdb import DIALECT, text
+from glmsql.engines.duckdb import DIALECT, DuckDB, text
 from glmsql.engines.failures import TimedOut
 from glmsql.engines.files.columns import filled, misfits_of
 from glmsql.engines.files.description import File
+from glmsql.engines.files.folders import partition_of
+from glmsql.engines.files.foreign import Part, merged, write_parts
 from glmsql.engines.files.readings import Reading, choose, decimals_shown
 from glmsql.engines.files.splitting import Fields, split, write_parquet
 from glmsql.engines.files.unpacking import STDIN, unpacked
 from glmsql.engines.files.workbooks import write_sheet
 from glmsql.engines.source import Source, quoted
 from glmsql.errors import DataError, EngineError
-from glmsql.schema import Parsed
+from glmsql.schema import Parsed, Schema
 
 
 class Folder:
@@ -43,12 +45,14 @@ def _remove(path: Path, owner: int) -> None:
 @dataclass(frozen=True)
 class Copy:
     folder: Folder
-    columns: Mapping[str, Parsed] = field(default_factory=dict)
+    columns: Schema = field(default_factory=dict)
+    """None for a Parquet file that was in an archive or a stream, which describes itself."""
     readings: Mapping[str, Reading] = field(default_factory=dict)
     has_blank_rows: bool = False
     """Whether some rows are nothing but delimiters."""
     originals: str | None = None
     """A SELECT of the text from the files themselves, if DuckDB alone can read them."""
+    row_labels: range | None = None
 
     @property
     def path(self) -> Path:
@@ -88,13 +92,18 @@ def parse(paths: Sequence[str], file: File, timeout: float | None) -> Copy:
             if found == [None]:
                 parts[0].rename(copy.path)
                 return copy
-            return _typed(engine, copy, parquet(parts), dict(zip(paths, found, strict=True)), file)
+            if len(frames := [each for each in found if isinstance(each, list)]) == len(found):
+                return _joined(engine, copy, [part for each in frames for part in each], len(paths))
+            texts = {path: each for path, each in zip(paths, found, strict=True) if isinstance(each, Fields)}
+            if len(texts) < len(paths):
+                raise DataError(f"{file.path} matches files of several formats. Give a glob that matches one kind.")
+            return _typed(engine, copy, parquet(parts), texts, file)
     except BaseException:
         copy.folder.remove()
         raise
 
 
-def _split(engine: Engine, path: str, file: File, target: Path) -> Fields | None:
+def _split(engine: DuckDB, path: str, file: File, target: Path) -> Fields | list[Part] | None:
     """None for a Parquet file, which was in an archive or a stream."""
     try:
         plain, form = unpacked(path, target.parent)
@@ -103,6 +112,8 @@ def _split(engine: Engine, path: str, file: File, target: Path) -> Fields | None
         if form == "parquet":
             shutil.copyfile(plain, target)
             return None
+        if form in ("feather", "stata"):
+            return list(write_parts(engine, plain, form, target))
         spare = target.with_name("text")
         if form == "workbook":
             write_sheet(plain, file, spare)
@@ -110,7 +121,7 @@ def _split(engine: Engine, path: str, file: File, target: Path) -> Fields | None
         elif form == "zstd":
             _write_lines(engine, plain, spare)
             plain = spare
-        fields = split(engine, plain, file, title_of(path), target)
+        fields = split(engine, plain, file, title_of(path), partition_of(os.fspath(file.path), path), target)
     except TimedOut:
         raise
     except (DataError, EngineError, OSError) as error:
@@ -128,10 +139,17 @@ def _write_lines(engine: Engine, packed: Path, target: Path) -> None:
     engine.run(f"COPY ({lines}) TO {text(target)} ({whole.replace(' =', '')})", "read file")
 
 
-def _typed(engine: Engine, copy: Copy, rows: str, files: Mapping[str, Fields | None], file: File) -> Copy:
-    parts = {path: fields for path, fields in files.items() if fields is not None}
-    if len(parts) < len(files):
-        raise DataError(f"{file.path} matches Parquet files among others. Give a glob that matches one kind.")
+def _joined(engine: Engine, copy: Copy, parts: Sequence[Part], files: int) -> Copy:
+    paths, schemas, labels = zip(*parts, strict=True)
+    columns = merged(schemas)
+    if len(paths) == 1:
+        paths[0].rename(copy.path)
+    else:
+        write_parquet(engine, f"FROM {parquet(paths)}", copy.path, 16 * len(columns))
+    return Copy(copy.folder, columns, row_labels=labels[0] if files == 1 else None)
+
+
+def _typed(engine: Engine, copy: Copy, rows: str, parts: Mapping[str, Fields], file: File) -> Copy:
     names = list(engine.describe(Source(DIALECT, query=f"FROM {rows}"))[1])
     misfits = misfits_of(engine, rows, names)
     given = {name: title for each in parts.values() for name, title in zip(each.names, each.layout.header, strict=True)}

@@ -6,13 +6,11 @@ import csv
 import glob
 import io
 import os
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import TextIO
-from urllib.parse import unquote
 
 from glmsql.engines.base import Engine
 from glmsql.engines.duckdb import DIALECT, text
@@ -34,13 +32,14 @@ class Fields:
     names: tuple[str, ...]
     in_place: bool
     """Whether DuckDB could read the file as it was."""
-    partition: Mapping[str, str]
+    partition: Mapping[str, str | None]
     """Columns that are in the names of its folders, as in year=2024/."""
     row_bytes: int
     """About how much memory a row takes."""
 
     def sql(self, path: str | Path) -> str:
-        added = "".join(f", {text(value)} AS {quoted(name, DIALECT)}" for name, value in self.partition.items())
+        keys = {name: "NULL::VARCHAR" if value is None else text(value) for name, value in self.partition.items()}
+        added = "".join(f", {value} AS {quoted(name, DIALECT)}" for name, value in keys.items())
         columns = ", ".join(f"{text(name)}: 'VARCHAR'" for name in self.names)
         return (
             f"SELECT *{added} FROM read_csv({text(glob.escape(os.fspath(path)))}, columns = {{{columns}}}, "
@@ -49,7 +48,7 @@ class Fields:
         )
 
 
-def split(engine: Engine, path: Path, file: File, title: str, target: Path) -> Fields:
+def split(engine: Engine, path: Path, file: File, title: str, keys: Mapping[str, str | None], target: Path) -> Fields:
     """Write the fields to the Parquet file `target`."""
     encoding = encoding_of(path, file.encoding, title)
     with path.open(encoding=encoding, newline="") as lines:
@@ -57,8 +56,7 @@ def split(engine: Engine, path: Path, file: File, title: str, target: Path) -> F
         lines.seek(0)
         start = lines.readlines(1 << 18)
     names = _names(layout.header, title)
-    folders = re.findall(r"([^/\\=]+)=([^/\\=]*)(?=[/\\])", title)
-    partition = {name: unquote(value) for name, value in folders if name.lower() not in map(str.lower, names)}
+    partition = {name: value for name, value in keys.items() if name.lower() not in map(str.lower, names)}
     row_bytes = sum(map(len, start)) // len(start) + 16 * len(names)
     fields = Fields(layout, names, in_place=True, partition=partition, row_bytes=row_bytes)
     if encoding == UTF8 and layout == Layout(layout.delimiter, header=layout.header):

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import bz2
-import glob
 import gzip
 import lzma
 import os
+import re
 import shutil
 import sys
 import zipfile
@@ -16,21 +16,33 @@ from typing import IO, Any, Literal, TypeAlias
 
 from glmsql.errors import DataError, listing
 
-Form: TypeAlias = Literal["text", "parquet", "workbook", "zstd"]
+Form: TypeAlias = Literal["text", "parquet", "workbook", "zstd", "feather", "stata"]
 STDIN = "-"
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _PACKED |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
-
-
-def matching(pattern: str) -> list[str]:
-    if pattern == STDIN:
-        return [pattern]
-    pattern = os.path.expanduser(pattern)
-    if os.path.isdir(pattern):
-        paths = glob.glob(os.path.join(glob.escape(pattern), "**", "*.parquet"), recursive=True)
-    else:
-        paths = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
-    return sorted(path for path in paths if not os.path.isdir(path))
+# How each kind of file begins. Stata's older formats give their version, their byte order and a 1.
+_FORMS: dict[Form, bytes] = {
+    "parquet": rb"PAR1",
+    "workbook": rb"PK\x03\x04",
+    "zstd": rb"\x28\xb5\x2f\xfd",
+    "feather": rb"ARROW1\0|FEA1|\xff{4}",
+    "stata": rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01",
+}
+_UNREAD = {
+    "an SPSS file, which pandas.read_spss reads": rb"\$FL[23]@|.{0,60}SPSS PORT FILE",
+    "a SAS data set, which pandas.read_sas reads": rb"\0{12}\xc2\xea\x81\x60",
+    "a SAS transport file, which pandas.read_sas reads": rb"HEADER RECORD\*{7}LIB|\*\*COMPRESSED\*\*",
+    "one of R's own files": rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]",
+    "an ORC file, which pandas.read_orc reads": rb"ORC[\x00-\x08\x0b\x0e-\x1f\x80-\xff]|ORC\n.{0,8}\0",
+    "an Avro file": rb"Obj\x01",
+    "an HDF5 file": rb"\x89HDF",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT-file",
+    "a NumPy array": rb"\x93NUMPY",
+    "a pickle": rb"\x80[\x04\x05]\x95",
+    "a PDF document": rb"%PDF-",
+    "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"]*"\s*:',
+    "HTML or XML": rb"(\xef\xbb\xbf)?\s*<(?i:\?xml|!doctype|html|table[ >])",
+}
 
 
 def is_stream(path: str) -> bool:
@@ -73,8 +85,9 @@ def _form(start: bytes) -> Form:
         raise DataError("It is a database. Give it as `con`, and the table's name as `data`.")
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("It is an old or password-protected Excel workbook. Save it as .xlsx with no password, or CSV.")
-    forms: dict[bytes, Form] = {b"PAR1": "parquet", b"PK\x03\x04": "workbook", b"\x28\xb5\x2f\xfd": "zstd"}
-    return forms.get(start[:4], "text")
+    if unread := next((what for what, mark in _UNREAD.items() if re.match(mark, start, re.S)), None):
+        raise DataError(f"It is {unread}. Give its table as a frame, or save that as Parquet or CSV.")
+    return next((form for form, mark in _FORMS.items() if re.match(mark, start)), "text")
 
 
 def _only_member(archive: zipfile.ZipFile) -> str:
@@ -88,7 +101,7 @@ def _only_member(archive: zipfile.ZipFile) -> str:
 
 def _start(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(16)
+        return file.read(128)
 
 
 def _copied(stream: IO[Any] | None, target: Path) -> Path:

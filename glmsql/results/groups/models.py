@@ -145,10 +145,7 @@ class GroupedModels(Mapping[Any, Model]):
 
         The models must have the log link. `data` needs only the predictors: an offset cancels.
         """
-        shares = self._predictor.shares(data, con)
-        return pd.DataFrame(
-            shares, index=data.index if isinstance(data, pd.DataFrame) else None, columns=pd.Index(list(self))
-        )
+        return self._predictor.shares(data, con).set_axis(pd.Index(list(self)), axis=1)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all the models to one JSON file, for `glmsql.load`. It holds no rows and no credentials."""

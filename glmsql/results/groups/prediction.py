@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, special
 
 from glmsql.algebra import ONE, Array, Expr, call, named, product
@@ -21,6 +22,7 @@ from glmsql.groups.keys import Group, Slots, key_of
 from glmsql.groups.stack import cells_among
 from glmsql.results.estimate import Estimate
 from glmsql.results.prediction import Prediction
+from glmsql.results.prediction.index import index_of
 from glmsql.results.prediction.linear import Linear
 from glmsql.results.prediction.outputs import Request, if_predictable, inputs, outputs
 from glmsql.results.prediction.scoring import score
@@ -124,7 +126,7 @@ class Predictor(Prediction):
         plain = super()._request(type, None, alpha, residuals, name)
         return _OwnModel(plain.type, None, plain.residuals, plain.name, self._table)
 
-    def shares(self, data: Any, con: Any) -> Array:
+    def shares(self, data: Any, con: Any) -> pd.DataFrame:
         """Rows by groups. That is far more numbers than the predictors are, so those are what is fetched."""
         if self.family.link.exponent != 0:
             raise GlmsqlError(f"Shares need models with the log link, and these have {self.family.link.name}.")
@@ -137,6 +139,7 @@ class Predictor(Prediction):
         with Dataset(data, con).open() as opened:
             scoring = score(replace(self._estimate, design=design), _Inputs("link", None, (), "share", table), opened)
             found = opened.engine.run(scoring.sql({}, ordered=True), "predict")
+            labels = index_of(data, opened, len(found))
         values = np.array([found.numbers(place) for place in range(len(scoring.outputs))])
         known = np.isfinite(values).all(axis=0)
         numerics, codes = np.split(values[1:, known], [len(spec.predictors)])
@@ -154,4 +157,4 @@ class Predictor(Prediction):
             )
         shares = np.full((len(known), eta.shape[1]), np.nan)
         shares[known] = np.where(partial[:, None], np.nan, special.softmax(eta, axis=1))
-        return shares
+        return pd.DataFrame(shares, index=labels)

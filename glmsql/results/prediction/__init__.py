@@ -17,6 +17,7 @@ from glmsql.errors import GlmsqlError
 from glmsql.fitting.options import check_choice
 from glmsql.results.document import encode
 from glmsql.results.fitted import Fitted
+from glmsql.results.prediction.index import index_of
 from glmsql.results.prediction.outputs import Request
 from glmsql.results.prediction.scoring import score, score_into
 from glmsql.results.saving import save
@@ -50,8 +51,9 @@ class Prediction(Fitted):
         with Dataset(data, con).open() as table:
             scoring = score(self._estimate, request, table)
             found = table.engine.run(scoring.sql({}, ordered=True), "predict")
+            index = index_of(data, table, len(found))
         columns = {name: found.numbers(place) for place, name in enumerate(scoring.outputs)}
-        frame = pd.DataFrame(columns, index=data.index if isinstance(data, pd.DataFrame) else None)
+        frame = pd.DataFrame(columns, index=index)
         return frame if len(columns) > 1 else frame.iloc[:, 0]
 
     def predict_sql(
@@ -83,9 +85,12 @@ class Prediction(Fitted):
             if len(columns) > 1:
                 raise GlmsqlError("An expression is one column. For `interval` or `residuals`, give `data` too.")
             return scalar_sql(columns[request.name], linear.effects, target)
+        if isinstance(data, str) and target.name == "duckdb" and data.endswith(".parquet") and os.path.isfile(data):
+            data = File(data)  # its footer says which of its integers are durations
         if isinstance(data, File):
             texts = [column.name for column in self._estimate.design.spec.columns if column.kind == "text"]
-            return appended_sql(scored_source(data, target, texts), columns, linear.effects, target)
+            source = scored_source(data, target, texts)
+            return appended_sql(source, columns, linear.effects, source.dialect)
         if not isinstance(data, str):
             raise GlmsqlError("`predict_sql` takes a table's name or a SELECT. For a frame, use `predict`.")
         source = source_from_text(data, target)

@@ -35,6 +35,7 @@ def rereadings(design: Design, roots: Iterable[Expr], schema: Schema, dialect: D
             if name not in schema:
                 raise DataError(f"The data has no column {name!r}, which the model needs. {did_you_mean(name, schema)}")
             column = schema[name].as_written() if kind == "text" else schema[name]
+            column.check_use()
             renamed = Column(column.name, kind).read(node.data[2])
             if column.kind != kind:
                 found[node] = _reread(renamed, column, _texts(node, nodes, design), dialect)
