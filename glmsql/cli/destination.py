@@ -16,7 +16,7 @@ from glmsql.engines.base import Engine
 from glmsql.engines.connect import Dataset
 from glmsql.engines.drivers import connect
 from glmsql.engines.refilling import Refill
-from glmsql.engines.source import is_query, table_name
+from glmsql.engines.source import is_exact, is_query, table_name
 from glmsql.engines.writing import writing
 from glmsql.errors import DataError
 from glmsql.groups.keys import key_column
@@ -37,9 +37,9 @@ class Destination:
             _check_path(path, os.fspath(dataset.file.path) if dataset.file else dataset.data, dataset.con)
         if into is None:
             return cls(None, path, dataset)
-        refill = Refill(table_name(into), table_columns(_keys(dataset, by)))
+        refill = Refill(table_name(into), table_columns(_keys(dataset, by)), is_exact(into))
         with _looking(dataset) as engine:
-            if refill.exists(engine) and dataset.file is None and _is_read(refill, dataset.data, engine):
+            if refill.target(engine).columns and dataset.file is None and _is_read(refill, dataset.data, engine):
                 raise DataError(f"The fit reads {into}, so it cannot also replace it. Choose another name.")
         return cls(refill, path, dataset)
 

@@ -6,10 +6,11 @@ import math
 import secrets
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,20 +18,17 @@ import numpy as np
 from glmsql.algebra import Array
 from glmsql.engines import journal
 from glmsql.engines.dialect import Dialect
-from glmsql.engines.failures import Disconnected, TimedOut, explained, note_lost_work
+from glmsql.engines.failures import TimedOut, explained, note_lost_work
 from glmsql.engines.journal import Query
-from glmsql.engines.source import Source, quoted
+from glmsql.engines.source import Source
 from glmsql.engines.turns import turn
 from glmsql.errors import DataError, EngineError, GlmsqlError
-from glmsql.schema import Column, Kind, Schema
+from glmsql.schema import Column, Schema
 
 if TYPE_CHECKING:
     from sqlalchemy import URL
 
-_TYPES: dict[Kind, str] = {
-    "number": "DOUBLE PRECISION", "integer": "BIGINT", "boolean": "BOOLEAN", "date": "DATE", "timestamp": "TIMESTAMP",
-    "text": "TEXT", "other": "TEXT",
-}  # fmt: skip
+    from glmsql.engines.targets.base import Target
 
 
 @dataclass(frozen=True)
@@ -86,6 +84,8 @@ class Engine(ABC):
     """How many rows `batches` holds at once."""
     sqlalchemy_dialect = "postgresql"
     """The SQLAlchemy dialect that writes a selectable for this engine."""
+    writes = ""
+    """Its module in `targets`, if it can write."""
 
     def __init__(self, connection: Any) -> None:
         self.connection = connection
@@ -93,6 +93,11 @@ class Engine(ABC):
         self.on_statement: Callable[[str], None] | None = None
         self.timeout: float | None = None
         """The seconds after which `run` cancels a statement."""
+        self.joined = False
+        """Whether a write is part of the caller's own transaction."""
+        self.at_commit: list[str] = []
+        self.at_undo: list[str] = []
+        """The statements that finish a write, and that take it back, where its transaction cannot."""
 
     @classmethod
     def lent(cls, con: Any, stack: ExitStack) -> Engine | None:
@@ -167,52 +172,14 @@ class Engine(ABC):
         """What makes a write all or nothing. `begun` says that SQLAlchemy is in a transaction, if the driver is not."""
         return Transaction()
 
+    def target(self, table: tuple[str, ...], *, exact: bool = False) -> Target:
+        """The table of this name, or the place for one, as something to write to."""
+        kind: type[Target] = import_module(f"glmsql.engines.targets.{self.writes or 'base'}").TARGET
+        return kind(self, table, exact=exact)
+
     def columns_of(self, table: tuple[str, ...]) -> list[str]:
-        """No names if there is no such table. Where a failure aborts a transaction, ask the catalogue instead."""
-        try:
-            return list(self.describe(Source(self.dialect, table=table))[1])
-        except (TimedOut, Disconnected):
-            raise
-        except EngineError:
-            return []
-
-    def create(self, table: tuple[str, ...], query: str) -> None:
-        self.run(f"CREATE TABLE {self.named(table)} AS\n{query}", "write")
-
-    def replace(self, table: tuple[str, ...], query: str) -> None:
-        """The query may read the table that it replaces."""
-        self.run(f"CREATE OR REPLACE TABLE {self.named(table)} AS\n{query}", "write")
-
-    def replace_by_copy(self, table: tuple[str, ...], query: str) -> None:
-        """For an engine that has no CREATE OR REPLACE, and whose transactions can undo a DROP."""
-        draft = unique_name()
-        self.run(f"CREATE TEMPORARY TABLE {draft} AS\n{query}", "write")
-        self.run(f"DROP TABLE {self.named(table)}", "write")
-        self.run(f"CREATE TABLE {self.named(table)} AS SELECT * FROM {draft}", "write")
-        self.run(f"DROP TABLE {draft}", "write")
-
-    def append(self, table: tuple[str, ...], query: str, columns: Sequence[str]) -> None:
-        names = ", ".join(quoted(name, self.dialect) for name in columns)
-        self.run(f"INSERT INTO {self.named(table)} ({names})\n{query}", "write")
-
-    def refill(
-        self, table: tuple[str, ...], columns: Mapping[str, Kind], values: Iterable[str], *, exists: bool
-    ) -> None:
-        """Leave the table with just these rows. Each of `values` is a VALUES clause."""
-        for statement in self.emptying(table) if exists else self.declaring(table, columns):
-            self.run(statement, "write")
-        for clause in values:
-            self.append(table, clause, list(columns))
-
-    def declaring(self, table: tuple[str, ...], columns: Mapping[str, Kind]) -> list[str]:
-        """The statements that make an empty table."""
-        types = self.dialect.types
-        typed = (f"{quoted(name, self.dialect)} {types.get(kind, _TYPES[kind])}" for name, kind in columns.items())
-        return [f"CREATE TABLE {self.named(table)} (\n  " + ",\n  ".join(typed) + "\n)"]
-
-    def emptying(self, table: tuple[str, ...]) -> list[str]:
-        """The statements that delete a table's rows."""
-        return [f"DELETE FROM {self.named(table)}"]
+        """No names if there is no such table."""
+        return [column.name for column in self.target(table, exact=True).columns]
 
     def named(self, table: tuple[str, ...]) -> str:
         return Source(self.dialect, table=table).sql()

@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 import secrets
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from itertools import islice
@@ -18,7 +18,7 @@ from typing import Any
 
 from sqlglot import exp
 
-from glmsql.engines.base import Engine, Result, Transaction, schema_of, unique_name
+from glmsql.engines.base import Engine, Result, schema_of
 from glmsql.engines.dialect import Dialect
 from glmsql.engines.source import Source, is_query, quoted
 from glmsql.errors import DataError, EngineError, listing
@@ -106,15 +106,13 @@ _ESCAPE, _ESCAPED = re.compile(r"\\(.)", re.S), dict(zip("0bfnrt", "\0\b\f\n\r\t
 _FORMAT = "TabSeparatedWithNamesAndTypes"
 _TOO_LARGE = re.compile("Max query size exceeded|AST is too big|Query tree is too big")
 _ROOM = {"max_query_size": 2**30, "max_ast_elements": 10**8, "max_expanded_ast_elements": 10**8}
-_PLAIN = "ENGINE = MergeTree ORDER BY tuple()"
-_RENAME, _EXCHANGE = "RENAME TABLE {draft} TO {table}", "EXCHANGE TABLES {draft} AND {table}"
-_ATTACH = "ALTER TABLE {table} ATTACH PARTITION ALL FROM {draft}"
 
 
 class ClickHouse(Engine):
     """`connection` is a clickhouse-connect client, or a chDB session or connection."""
 
     dialect = DIALECT
+    writes = "clickhouse"
     sqlalchemy_dialect = "clickhousedb"
 
     def __init__(self, connection: Any) -> None:
@@ -123,8 +121,6 @@ class ClickHouse(Engine):
         self._tag = f"/* glmsql {secrets.token_hex(8)} */ "
         self._settings: dict[str, int] = {}
         """What the last statement needed."""
-        self._commit: list[str] = []
-        self._undo: list[str] = []
         self._folder: str | None = None
         """Where an embedded engine keeps its data."""
 
@@ -162,7 +158,7 @@ class ClickHouse(Engine):
             raise DataError(f"The data has two columns with one name. Rename one of them. {error}") from error
         stored = source.query is None and self._engine_of(source.table).endswith("MergeTree")
         zone = ""
-        if any(_kind(type_) == "timestamp" and "'" not in type_ for _, type_ in description):
+        if any(kind_of(type_) == "timestamp" and "'" not in type_ for _, type_ in description):
             with self.explaining():
                 (zone,) = self._execute("SELECT timezone()").values(0)
         return replace(source, stored=stored), schema_of([_column(name, type_, zone) for name, type_ in description])
@@ -181,62 +177,10 @@ class ClickHouse(Engine):
         with closing(sys.modules["chdb"].connect(":memory:" if in_memory else self._folder)) as other:
             other.query(kill)
 
-    def columns_of(self, table: tuple[str, ...]) -> list[str]:
-        return self.run(f"SELECT name FROM system.columns WHERE {_listed(table, 'table')}", "find table").values(0)
-
-    def transaction(self, begun: bool) -> Transaction:
-        """There are none, so a write is made in a draft table, which takes its place at the end or is dropped."""
-        return Transaction((), self._commit, self._undo)
-
-    def create(self, table: tuple[str, ...], query: str) -> None:
-        self.run(f"CREATE TABLE {self.named(self._draft(table, _RENAME))} {_PLAIN} AS\n{query}", "write")
-
-    def replace(self, table: tuple[str, ...], query: str) -> None:
-        self.run(f"CREATE TABLE {self.named(self._draft(table, _EXCHANGE))} {_PLAIN} AS\n{query}", "write")
-
-    def append(self, table: tuple[str, ...], query: str, columns: Sequence[str]) -> None:
-        # Parts that are attached feed no materialized view, and a replicated table's copy would share its path.
-        attach = re.fullmatch("(?!Replicated|Shared).*MergeTree", self._engine_of(table, "empty(dependencies_table)"))
-        draft = self._draft(table, _ATTACH if attach else None)
-        self.run(f"CREATE TABLE {self.named(draft)} AS {self.named(table)} {'' if attach else _PLAIN}", "write")
-        self._insert(draft, query, columns)
-        if not attach:
-            self._insert(table, f"SELECT {_names(columns)} FROM {self.named(draft)}", columns)
-
-    def refill(
-        self, table: tuple[str, ...], columns: Mapping[str, Kind], values: Iterable[str], *, exists: bool
-    ) -> None:
-        draft = self._draft(table, _EXCHANGE if exists else _RENAME)
-        copy = f"CREATE TABLE {self.named(draft)} AS {self.named(table)}"
-        self.run(copy if exists else self.declaring(draft, columns)[0], "write")
-        if rows := ",".join(clause.removeprefix("VALUES") for clause in values):  # one part keeps their order
-            self._insert(draft, f"VALUES{rows}", columns)
-
-    def declaring(self, table: tuple[str, ...], columns: Mapping[str, Kind]) -> list[str]:
-        return [f"{statement} {_PLAIN}" for statement in super().declaring(table, columns)]
-
-    def emptying(self, table: tuple[str, ...]) -> list[str]:
-        """Only for a rehearsal to show."""
-        return [f"-- The rows go into a copy of {self.named(table)}, which then takes its place."]
-
-    def _draft(self, table: tuple[str, ...], publish: str | None) -> tuple[str, ...]:
-        if self._engine_of(table).endswith(("View", "Dictionary")):
-            raise DataError(f"{self.named(table)} is not a table, and is left as it was. Choose another name.")
-        draft = (*table[:-1], unique_name())
-        self._undo.append(f"DROP TABLE IF EXISTS {self.named(draft)} SYNC")
-        last = [publish.format(draft=self.named(draft), table=self.named(table))] if publish else []
-        self._commit += [*last, self._undo[-1]]
-        return draft
-
-    def _insert(self, table: tuple[str, ...], rows: str, columns: Iterable[str]) -> None:
-        """By default, a NULL prediction would go into a column that is not Nullable as 0."""
-        strictly = "SETTINGS insert_null_as_default = 0, input_format_null_as_default = 0"
-        self.run(f"INSERT INTO {self.named(table)} ({_names(columns)}) {strictly}\n{rows}", "write")
-
-    def _engine_of(self, table: tuple[str, ...], condition: str = "1") -> str:
+    def _engine_of(self, table: tuple[str, ...]) -> str:
         """A temporary table comes first, since it hides any other of its name."""
         with self.explaining():
-            found = f"SELECT engine FROM system.tables WHERE {_listed(table, 'name')} AND {condition} ORDER BY database"
+            found = f"SELECT engine FROM system.tables WHERE {listed(table, 'name')} ORDER BY database"
             return str(next(iter(self._execute(found).values(0)), ""))
 
     def _execute(self, sql: str) -> Result:
@@ -272,7 +216,7 @@ class ClickHouse(Engine):
     def _stream(self, sql: str) -> Iterator[Sequence[Sequence[Any]]]:
         fields = self._execute(f"SELECT * FROM (\n{sql}\n) LIMIT 0").description
         # A timestamp is written in its column's zone, with nothing to say which.
-        stamps = [quoted(name, DIALECT) for name, type_ in fields if _kind(type_) == "timestamp"]
+        stamps = [quoted(name, DIALECT) for name, type_ in fields if kind_of(type_) == "timestamp"]
         if utc := ", ".join(f"toString({name}, 'UTC') || '+00:00' AS {name}" for name in stamps):
             sql = f"SELECT * REPLACE ({utc}) FROM (\n{sql}\n)"
         if self._client:
@@ -289,24 +233,20 @@ class ClickHouse(Engine):
 ENGINE = ClickHouse
 
 
-def _names(columns: Iterable[str]) -> str:
-    return ", ".join(quoted(name, DIALECT) for name in columns)
-
-
-def _listed(table: tuple[str, ...], column: str) -> str:
+def listed(table: tuple[str, ...], column: str) -> str:
     """The condition that finds a table in the catalogue."""
     place = DIALECT.text(".".join(table[:-1])) if table[1:] else "currentDatabase(), ''"
     return f"database IN ({place}) AND {column} = {DIALECT.text(table[-1])}"
 
 
-def _kind(type_: str) -> Kind:
+def kind_of(type_: str) -> Kind:
     bare = _WRAPPERS.sub("", type_, count=1)
     return next((kind for pattern, kind in _KINDS.items() if re.match(pattern, bare)), "other")
 
 
 def _column(name: str, type_: str, zone: str) -> Column:
     """`zone` is the session's, for a timestamp whose type names none."""
-    kind = _kind(type_)
+    kind = kind_of(type_)
     labels = tuple(_text(label.encode()) for label in _LABEL.findall(type_)) if kind == "text" else ()
     note = f"its type is {type_}" if kind == "other" else ""
     zone = "" if kind != "timestamp" else type_.split("'")[1] if "'" in type_ else zone
@@ -317,7 +257,7 @@ def _reader(type_: str) -> Callable[[bytes], Any]:
     if "Decimal" in type_:
         return _text  # only a column that is passed through has this type, and it keeps every digit
     readers: dict[Kind, Callable[[bytes], Any]] = {"number": float, "integer": int, "boolean": b"true".__eq__}
-    return readers.get(_kind(type_), _text)
+    return readers.get(kind_of(type_), _text)
 
 
 def _rows(lines: Iterable[bytes], readers: Sequence[Callable[[bytes], Any]]) -> list[tuple[Any, ...]]:

@@ -46,6 +46,7 @@ _ZONED = "timestamp with time zone"
 
 class DuckDB(Engine):
     dialect = DIALECT
+    writes = "duckdb"
     _joined = False
     """Whether the transaction is the user's own."""
 
@@ -90,16 +91,8 @@ class DuckDB(Engine):
         self.connection.interrupt()
 
     def transaction(self, begun: bool) -> Transaction:
-        return Transaction() if self.in_transaction() else OWN  # it has no savepoints
-
-    def columns_of(self, table: tuple[str, ...]) -> list[str]:
-        *place, name = map(DIALECT.text, table)
-        places = [["current_database()", "current_schema()"], ["'temp'", "'main'"]]
-        if place:  # one qualifier is a schema or a database
-            places = [place] if place[1:] else [["current_database()", *place], [*place, "'main'"]]
-        found = " OR ".join(f"lower(database_name) = lower({a}) AND lower(schema_name) = lower({b})" for a, b in places)
-        sql = f"SELECT column_name FROM duckdb_columns() WHERE lower(table_name) = lower({name}) AND ({found})"
-        return self.run(sql, "find table").values(0)
+        self.joined = self.in_transaction()
+        return Transaction() if self.joined else OWN  # it has no savepoints
 
     def _stream(self, sql: str) -> Iterator[Sequence[Sequence[Any]]]:
         pending = self.connection.execute(sql)

@@ -42,11 +42,15 @@ def explained(error: Exception, title: str) -> EngineError:
 
 def note_lost_work(error: BaseException, title: str) -> None:
     """Some failures take the lender's transaction with them, and no savepoint can prevent it."""
-    note = (
+    note(
+        error,
         f"{title} has given up the transaction that was open on this connection, and its changes are lost. Roll it "
-        "back. To keep such changes safe, commit them before you lend the connection."
+        "back. To keep such changes safe, commit them before you lend the connection.",
     )
+
+
+def note(error: BaseException, text: str) -> None:
     if isinstance(error, GlmsqlError):
-        error.args = (f"{error}\n{note}",)
+        error.args = (f"{error}\n{text}",)
     else:
-        error.add_note(note)
+        error.add_note(text)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from importlib import import_module
@@ -12,7 +12,7 @@ from typing import Any
 
 from sqlglot import exp
 
-from glmsql.engines.base import JOINED, OWN, Engine, Result, Transaction, schema_of, unique_name
+from glmsql.engines.base import JOINED, OWN, Engine, Result, Transaction, schema_of
 from glmsql.engines.dialect import Dialect
 from glmsql.engines.source import Source, quoted
 from glmsql.errors import DataError, EngineError
@@ -112,14 +112,13 @@ _SENT = {
 }  # fmt: skip
 _REPEATABLE = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
 _HAS_TLS = 2048
-_NAMESAKES, _NO_TABLE, _IN_TRANSACTION, _OUT_OF_RANGE = 1060, 1146, 1568, 1690
+_NAMESAKES, NO_TABLE, _IN_TRANSACTION, _OUT_OF_RANGE = 1060, 1146, 1568, 1690
 
 
 class MySQL(Engine):
     dialect = DIALECT
+    writes = "mysql"
     sqlalchemy_dialect = "mysql"
-    _joined = False
-    """Whether a write is in the user's own transaction."""
 
     @classmethod
     def opened(cls, url: Any, stack: ExitStack, write: bool) -> Any:
@@ -156,7 +155,7 @@ class MySQL(Engine):
         try:
             self.control(_REPEATABLE)
         except EngineError as error:
-            if _code(error.__cause__) != _IN_TRANSACTION:
+            if error_code(error.__cause__) != _IN_TRANSACTION:
                 raise
             return True
         self.control("ROLLBACK")  # which forgets that level
@@ -172,52 +171,10 @@ class MySQL(Engine):
 
     def transaction(self, begun: bool) -> Transaction:
         idle = not self.in_transaction()
-        self._joined = begun or not idle
-        if not self._joined:
-            self._undo = list(OWN.undo)
-            return Transaction([_REPEATABLE, *OWN.begin], OWN.commit, self._undo)  # its locks make refills take turns
+        self.joined = begun or not idle
+        if not self.joined:
+            return replace(OWN, begin=[_REPEATABLE, *OWN.begin])  # its locks make refills take turns
         return replace(JOINED, begin=["BEGIN", *JOINED.begin]) if idle else JOINED
-
-    def columns_of(self, table: tuple[str, ...]) -> list[str]:
-        try:
-            return self.run(f"SHOW COLUMNS FROM {self.named(table)}", "find table").values(0)
-        except EngineError as error:
-            if _code(error.__cause__) != _NO_TABLE:
-                raise
-            return []
-
-    def create(self, table: tuple[str, ...], query: str) -> None:
-        self._refuse_to_commit()
-        super().create(table, query)
-
-    def replace(self, table: tuple[str, ...], query: str) -> None:
-        """No transaction undoes a DROP, but one RENAME swaps two tables at once."""
-        draft, aside = ((*table[:-1], unique_name()) for _ in range(2))
-        swap = "RENAME TABLE {0} TO {2}, {1} TO {0}, {2} TO {1}".format(*map(self.named, (table, draft, aside)))
-        self.create(draft, query)
-        with ExitStack() as undo:
-            undo.callback(self.control, f"DROP TABLE {self.named(draft)}")
-            self.run(swap, "write")
-            undo.callback(self.control, swap)
-            self.run(f"DROP TABLE {self.named(draft)}", "write")  # it fails on a view, or a foreign key's parent
-            undo.pop_all()
-
-    def refill(
-        self, table: tuple[str, ...], columns: Mapping[str, Kind], values: Iterable[str], *, exists: bool
-    ) -> None:
-        if not exists:
-            self._refuse_to_commit()
-            self.run(self.declaring(table, columns)[0], "write")
-            self._undo.append(f"DROP TABLE {self.named(table)}")  # making it was committed at once
-            self.control(OWN.begin[0])
-        super().refill(table, columns, values, exists=True)
-
-    def _refuse_to_commit(self) -> None:
-        if self._joined:
-            raise EngineError(
-                "MySQL would commit your open transaction when it made the table. Commit or roll back first, or "
-                "append to a table that exists."
-            )
 
     @property
     def _driver(self) -> str | None:
@@ -235,9 +192,9 @@ class MySQL(Engine):
                 cursor.execute(sql)  # with no arguments, the driver leaves % alone
                 found = Result.from_cursor(cursor)
             except Exception as error:
-                if _code(error) == _NAMESAKES:
+                if error_code(error) == _NAMESAKES:
                     raise DataError(f"The data has two columns of one name: {error.args[1]}. Rename one.") from error
-                if _code(error) != _OUT_OF_RANGE or "DOUBLE" not in str(error):
+                if error_code(error) != _OUT_OF_RANGE or "DOUBLE" not in str(error):
                     raise
                 raise DataError(
                     f"MySQL said: {str(error)[:200]}. It has no infinity. Rescale any value beyond 1e100."
@@ -257,7 +214,7 @@ class MySQL(Engine):
 ENGINE = MySQL
 
 
-def _code(error: BaseException | None) -> object:
+def error_code(error: BaseException | None) -> object:
     return next(iter(getattr(error, "args", ())), None)
 
 

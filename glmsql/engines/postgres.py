@@ -54,10 +54,12 @@ _SETTINGS = (
     "WHERE name = 'client_connection_check_interval' AND setting = '0' AND version() LIKE '%linux%'"
 )
 _SNAPSHOT = "TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY"
+_LATEST = "TRANSACTION ISOLATION LEVEL READ COMMITTED"
 
 
 class Postgres(Engine):
     dialect = DIALECT
+    writes = "postgres"
     _binary = False
 
     @classmethod
@@ -128,18 +130,8 @@ class Postgres(Engine):
         autocommit = self.connection.autocommit
         if self.connection.info.transaction_status != _IDLE or (begun and not autocommit):
             return JOINED
-        return replace(OWN, begin=[*(OWN.begin if autocommit else []), _SETTINGS])
-
-    def columns_of(self, table: tuple[str, ...]) -> list[str]:
-        owned = f"attrelid = to_regclass({DIALECT.text(self.named(table))}) AND attnum > 0 AND NOT attisdropped"
-        return self.run(f"SELECT attname FROM pg_attribute WHERE {owned}", "find table").values(0)
-
-    def replace(self, table: tuple[str, ...], query: str) -> None:
-        self.replace_by_copy(table, query)
-
-    def emptying(self, table: tuple[str, ...]) -> list[str]:
-        # Without a lock, two jobs at once would each leave their rows. This one lets readers in.
-        return [f"LOCK TABLE {self.named(table)} IN EXCLUSIVE MODE", *super().emptying(table)]
+        # Each statement must see what was committed before the table was locked, whatever the session's default.
+        return replace(OWN, begin=[f"{'BEGIN' if autocommit else 'SET'} {_LATEST}", _SETTINGS])
 
     def _execute(self, sql: str) -> Result:
         if sql in ("COMMIT", "ROLLBACK") and not self.connection.autocommit:

@@ -11,6 +11,7 @@ from typing import Any
 from glmsql.engines.base import Engine
 from glmsql.engines.dialect import Dialect
 from glmsql.engines.source import Source, quoted
+from glmsql.engines.targets.base import NewRows, StoredColumn, Target
 from glmsql.errors import DataError, listing
 from glmsql.schema import Kind
 
@@ -23,10 +24,13 @@ class Refill:
 
     table: tuple[str, ...]
     columns: Mapping[str, Kind]
+    exact: bool = False
+    """Whether the table's name was in quotes."""
 
-    def exists(self, engine: Engine) -> bool:
-        """Raises if the name belongs to some other table."""
-        found, wanted = set(engine.columns_of(self.table)), self.columns.keys()
+    def target(self, engine: Engine) -> Target:
+        """Raises if the name belongs to some other table, or to one that cannot be emptied safely."""
+        target = engine.target(self.table, exact=self.exact)
+        found, wanted = {column.name for column in target.columns}, self.columns.keys()
         if found and found != wanted:
             extra, lacking = sorted(found - wanted), [name for name in wanted if name not in found]
             difference = f"has the column {listing(map(repr, extra))}" if extra else f"lacks {listing(lacking)}"
@@ -34,17 +38,33 @@ class Refill:
                 f"{self._name(engine.dialect)} already exists, and was not written by a fit like this one: it "
                 f"{difference}. It is left as it was. Choose another name, or drop it yourself."
             )
-        return bool(found)
+        target.check_refill()
+        return target
 
     def run(self, engine: Engine, rows: Sequence[Mapping[str, Any]]) -> None:
         """Call it while `writing`."""
-        engine.refill(self.table, self.columns, self._values(engine.dialect, rows), exists=self.exists(engine))
+        target = self.target(engine)
+        for column in target.columns:
+            self._check_values(target, column, rows)
+        target.refill(self.columns, self._values(engine.dialect, rows))
 
     def emptying(self, engine: Engine) -> list[str]:
-        return engine.emptying(self.table) if self.exists(engine) else engine.declaring(self.table, self.columns)
+        target = self.target(engine)
+        return target.emptying() if target.columns else target.declaring(self.table, self.columns)
 
     def insert_head(self, dialect: Dialect) -> str:
         return f"INSERT INTO {self._name(dialect)} ({', '.join(quoted(name, dialect) for name in self.columns)}) VALUES"
+
+    def _check_values(self, target: Target, column: StoredColumn, rows: Sequence[Mapping[str, Any]]) -> None:
+        """Someone may have made the table with narrower types than ours."""
+        name, kind, dialect = column.name, self.columns[column.name], target.engine.dialect
+        if not target.may_change(kind, given := target.type_for(kind), column.type):
+            return
+        values = sorted({_literal(row[name], kind, dialect) for row in rows} - {"NULL"})
+        selects = [f"SELECT {target.cast(value, given)} AS {quoted(name, dialect)}" for value in values]
+        for start in range(0, len(selects), _ROWS_PER_INSERT):
+            query = " UNION ALL ".join(selects[start : start + _ROWS_PER_INSERT])
+            target.check_values(NewRows(query, self.columns, [name]), f"({query})", {name: given}, {name: column})
 
     def _values(self, dialect: Dialect, rows: Sequence[Mapping[str, Any]]) -> Iterator[str]:
         for start in range(0, len(rows), _ROWS_PER_INSERT):

@@ -60,6 +60,11 @@ def table_name(text: str) -> tuple[str, ...]:
     raise DataError(f"{text!r} is not a table's name. Write name or schema.name, with double quotes around any dots.")
 
 
+def is_exact(name: str) -> bool:
+    """Whether a table's own name is in quotes, and so is meant in just that letter case."""
+    return name.endswith(('"', "`"))
+
+
 def fragment(text: str, dialect: Dialect, what: str) -> str:
     """The user's own SQL, unchanged, once it is known to stay inside a pair of brackets."""
     try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC
@@ -19,7 +19,7 @@ from glmsql.engines.base import Engine, Result, schema_of, unique_name
 from glmsql.engines.dialect import Dialect
 from glmsql.engines.failures import Disconnected, explained
 from glmsql.engines.lambdas import bind
-from glmsql.engines.source import Source, quoted
+from glmsql.engines.source import Source
 from glmsql.errors import DataError, EngineError, GlmsqlError
 from glmsql.schema import Column, Kind, Schema
 
@@ -89,6 +89,7 @@ _TRACE = re.compile(
 
 class Spark(Engine):
     dialect = DIALECT
+    writes = "spark"
     sqlalchemy_dialect = "mysql"  # for its backticks, since Spark reads a name in double quotes as a string
 
     def __init__(self, session: Any) -> None:
@@ -152,37 +153,6 @@ class Spark(Engine):
 
     def cancel(self) -> None:
         (self._context.cancelJobsWithTag if self._context else self.connection.interruptTag)(self._tag)
-
-    def replace(self, table: tuple[str, ...], query: str) -> None:
-        """Spark's own catalogue has no CREATE OR REPLACE, so the new table is written beside the old one."""
-        target, draft, old = (self.named((*table[:-1], name)) for name in (table[-1], unique_name(), unique_name()))
-        with self.explaining():
-            if self.connection.catalog.getTable(self._verbatim(target)).tableType in ("VIEW", "TEMPORARY"):
-                raise DataError(f"{target} is a view, and is left as it was. Choose another name.")
-        with ExitStack() as undo:
-            undo.callback(self._tidy, f"DROP TABLE IF EXISTS {draft}")
-            self.run(f"CREATE TABLE {draft} AS\n{query}", "write")
-            undo.callback(self._tidy, f"ALTER TABLE {old} RENAME TO {target}")
-            self.run(f"ALTER TABLE {target} RENAME TO {old}", "write")
-            self.run(f"ALTER TABLE {draft} RENAME TO {target}", "write")
-            undo.pop_all()
-        self.run(f"DROP TABLE {old}", "write")
-
-    def refill(
-        self, table: tuple[str, ...], columns: Mapping[str, Kind], values: Iterable[str], *, exists: bool
-    ) -> None:
-        """In one statement, so that rows which Spark refuses leave the old ones in place."""
-        for statement in () if exists else self.declaring(table, columns):
-            self.run(statement, "write")
-        names = ", ".join(quoted(name, DIALECT) for name in columns)
-        casts = (f"CAST(col{at} AS {DIALECT.types[kind]})" for at, kind in enumerate(columns.values(), 1))
-        head = f"SELECT {', '.join(casts)} FROM"
-        rows = "\nUNION ALL ".join(f"{head} {clause}" for clause in values)
-        overwrite = f"INSERT OVERWRITE {self.named(table)} ({names})\n{rows}"
-        self.run(overwrite if rows else self.emptying(table)[0], "write")
-
-    def emptying(self, table: tuple[str, ...]) -> list[str]:
-        return [f"TRUNCATE TABLE {self.named(table)}"]
 
     @contextmanager
     def explaining(self) -> Iterator[None]:

@@ -68,6 +68,7 @@ _MATH: dict[str, tuple[int, Callable[..., float]]] = {
 
 class SQLite(Engine):
     dialect = DIALECT
+    writes = "sqlite"
     sqlalchemy_dialect = "sqlite"
 
     def describe(self, source: Source) -> tuple[Source, Schema]:
@@ -137,14 +138,8 @@ class SQLite(Engine):
         if self.connection.in_transaction:
             return JOINED
         promised = begun and self.connection.isolation_level is not None
-        return replace(JOINED, begin=["BEGIN", *JOINED.begin]) if promised else OWN
-
-    def columns_of(self, table: tuple[str, ...]) -> list[str]:
-        *place, name = map(DIALECT.text, table)
-        return self.run(f"SELECT name FROM pragma_table_info({', '.join([name, *place])})", "find table").values(0)
-
-    def replace(self, table: tuple[str, ...], query: str) -> None:
-        self.replace_by_copy(table, query)  # not renamed, since SQLite renames nothing while a view lacks its table
+        begin = "BEGIN IMMEDIATE"  # it waits for another writer, which a transaction that has already read cannot do
+        return replace(JOINED, begin=[begin, *JOINED.begin]) if promised else replace(OWN, begin=[begin])
 
     def _execute(self, sql: str) -> Result:
         cursor = self.connection.cursor()

@@ -9,7 +9,8 @@ from typing import Any
 
 from glmsql.engines.base import Engine
 from glmsql.engines.drivers import connect
-from glmsql.errors import DataError, GlmsqlError, listing
+from glmsql.engines.targets.base import NewRows, Target
+from glmsql.errors import DataError, GlmsqlError
 
 IF_EXISTS = ("fail", "replace", "append")
 
@@ -28,26 +29,24 @@ def writing(con: Any, timeout: float | None = None) -> Iterator[Engine]:
         try:
             _send(engine, transaction.begin)
             yield engine
-            _send(engine, transaction.commit)
+            _send(engine, [*engine.at_commit, *transaction.commit])
         except BaseException:
-            with suppress(GlmsqlError):  # a lost connection must not hide the first fault
-                _send(engine, transaction.undo)
+            for statement in (*transaction.undo, *engine.at_undo):
+                with suppress(GlmsqlError):  # a lost connection must not hide the first fault
+                    engine.control(statement)
             raise
 
 
-def store(engine: Engine, table: tuple[str, ...], query: str, columns: Sequence[str], if_exists: str) -> None:
+def store(target: Target, rows: NewRows, if_exists: str) -> None:
     """The query may read the very table that it replaces or adds to."""
-    target, existing = engine.named(table), {name.lower() for name in engine.columns_of(table)}
-    if not existing:
-        engine.create(table, query)
+    if not target.columns:
+        target.create(rows)
     elif if_exists == "fail":
-        raise DataError(f"The table {target} already exists. Choose another name, or replace it, or append to it.")
+        raise DataError(f"The table {target.name} already exists. Choose another name, or replace it, or append to it.")
     elif if_exists == "replace":
-        engine.replace(table, query)
-    elif lacking := [name for name in columns if name.lower() not in existing]:
-        raise DataError(f"Cannot append to {target}, which has no column {listing(map(repr, lacking))}.")
+        target.replace(rows)
     else:
-        engine.append(table, query, columns)
+        target.append(rows)
 
 
 def _send(engine: Engine, statements: Sequence[str]) -> None:

@@ -9,11 +9,12 @@ from typing import Any
 
 from glmsql.algebra import NULL, TRUE, Expr, case, substitute
 from glmsql.compiler.listings import as_text
-from glmsql.compiler.scoring import select_sql, tally_sql
+from glmsql.compiler.scoring import scalar_sql, select_sql, tally_sql
 from glmsql.compiler.statement import Values
 from glmsql.engines.connect import Dataset, Table, holder
 from glmsql.engines.duckdb import DuckDBRelation
-from glmsql.engines.source import table_name
+from glmsql.engines.source import is_exact, table_name
+from glmsql.engines.targets.base import NewRows
 from glmsql.engines.writing import IF_EXISTS, store, writing
 from glmsql.errors import DataError, GlmsqlError, counted, listing, warn
 from glmsql.fitting.options import check_choice
@@ -23,6 +24,7 @@ from glmsql.results.estimate import Estimate
 from glmsql.results.prediction.linear import Linear
 from glmsql.results.prediction.matching import rereadings
 from glmsql.results.prediction.outputs import Request, inputs, reread
+from glmsql.schema import Kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,18 @@ class Scoring:
             )
         columns = {**carried, **self.outputs}
         return select_sql(self.table.source, self.table.schema, columns, self.effects, ordered=ordered)
+
+    def rows(self) -> NewRows:
+        """The table's own columns and the outputs, to be stored in its database."""
+        source = self.table.source
+        kinds: dict[str, Kind] = {name: column.as_carried().kind for name, column in self.table.schema.items()}
+        return NewRows(
+            self.sql(self.own_columns, ordered=False),
+            kinds | dict.fromkeys(self.outputs, "number"),
+            list(self.outputs),
+            source,
+            lambda: {name: scalar_sql(value, self.effects, source.dialect) for name, value in self.outputs.items()},
+        )
 
     @property
     def own_columns(self) -> dict[str, Expr]:
@@ -74,8 +88,7 @@ def score_into(
         engine = stack.enter_context(writing(con))
         with Dataset(data, engine, None, timeout).open() as table:
             scoring = score(estimate, request, table)
-        sql = scoring.sql(scoring.own_columns, ordered=False)
-        store(engine, name, sql, [*table.schema, *scoring.outputs], if_exists)
+        store(engine.target(name, exact=is_exact(target)), scoring.rows(), if_exists)
 
 
 def _check_values(

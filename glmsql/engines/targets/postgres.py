@@ -1,0 +1,121 @@
+"""A Postgres table. It is never dropped, so it keeps its place, owner and grants, and all that hangs on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from glmsql.engines.targets.base import Attachment, Event, NewRows, Reshaping, StoredColumn, Target
+
+_KINDS = {"r": "table", "p": "table", "v": "view", "m": "materialized view", "f": "foreign table"}
+# The bit of pg_trigger.tgtype, and the value of pg_rewrite.ev_type.
+_EVENTS: dict[Event, tuple[int, str]] = {"INSERT": (4, "3"), "DELETE": (8, "4"), "UPDATE": (16, "2")}
+_FAMILY = """WITH RECURSIVE family(id) AS (
+  SELECT CAST({oid} AS oid) UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id
+)
+"""
+_SIDE_EFFECTS = """SELECT 'the trigger ' || tgname FROM pg_trigger JOIN family ON tgrelid = id
+WHERE NOT tgisinternal AND tgenabled <> 'D' AND tgtype & {bit} > 0
+  AND cardinality(CAST(tgattr AS int2[])) * {updates} = 0
+UNION SELECT 'the rule ' || rulename FROM pg_rewrite WHERE ev_class = {oid} AND ev_type = '{rule}' AND ev_enabled <> 'D'
+UNION SELECT 'the foreign key of ' || CAST(CAST(conrelid AS regclass) AS text)
+FROM pg_constraint JOIN family ON confrelid = id
+WHERE contype = 'f' AND {bit} = 8 AND conrelid NOT IN (SELECT id FROM family)
+UNION SELECT 'the table ' || CAST(CAST(id AS regclass) AS text) || ', which holds some of its rows'
+FROM pg_class JOIN family ON oid = id WHERE id <> {oid} AND (NOT relispartition OR relkind = 'f')
+UNION SELECT 'row-level security, which may hide rows from this role' WHERE row_security_active(CAST({oid} AS oid))
+ORDER BY 1"""
+# Each with the column that it needs, or NULL. A row type and a TOAST table are every table's.
+_ATTACHMENTS = """SELECT pg_describe_object(classid, objid, 0), attname
+FROM pg_depend JOIN family ON refclassid = CAST('pg_class' AS regclass) AND refobjid = id
+LEFT JOIN pg_attribute ON attrelid = id AND attnum = refobjsubid WHERE deptype <> 'i' OR objsubid > 0
+UNION SELECT 'its partition key', attname FROM pg_partitioned_table JOIN family ON partrelid = id
+JOIN pg_attribute ON attrelid = id AND attnum = ANY(CAST(partattrs AS int2[]))
+UNION SELECT what, attname FROM pg_attribute JOIN pg_type ON pg_type.oid = atttypid, LATERAL (VALUES
+  ('a NOT NULL constraint', attnotnull), ('a grant', attacl IS NOT NULL), ('its parent table', attinhcount > 0),
+  ('a comment', col_description(attrelid, attnum) IS NOT NULL)
+) AS marks(what, present) WHERE attrelid = {oid} AND attnum > 0 AND NOT attisdropped AND present
+UNION SELECT 'its owner', NULL FROM pg_class WHERE oid = {oid} AND NOT pg_has_role(relowner, 'USAGE')
+ORDER BY 1"""
+# A view depends on what its rule reads, and a partitioned table on its partitions.
+_READERS = """WITH RECURSIVE readers(id) AS (
+  SELECT id FROM ({family}SELECT id FROM family) AS members UNION SELECT reader FROM readers JOIN (
+    SELECT refobjid, ev_class FROM pg_depend JOIN pg_rewrite ON pg_rewrite.oid = objid
+    WHERE classid = CAST('pg_rewrite' AS regclass) UNION ALL SELECT inhrelid, inhparent FROM pg_inherits
+  ) AS reads(source, reader) ON source = id
+)
+SELECT relname FROM pg_class JOIN readers ON oid = id WHERE id <> {oid}"""
+
+
+class PostgresTarget(Target):
+    locks = True
+    _oid = 0
+    _is_partition = False
+    _overriding = ""
+
+    def emptying(self) -> list[str]:
+        # Without a lock, two jobs at once would each leave their rows. This one lets readers in.
+        return [f"LOCK TABLE {self.name} IN EXCLUSIVE MODE", *super().emptying()]
+
+    def _find(self) -> list[StoredColumn]:
+        """As for reading: by the exact name, or else by the lower case that Postgres gives unquoted names."""
+        for table in dict.fromkeys([self.table, self.table if self.exact else tuple(map(str.lower, self.table))]):
+            if found := self._ask(
+                "SELECT attname, format_type(atttypid, atttypmod), CASE WHEN attgenerated <> '' THEN 'generated' "
+                "WHEN atthasdef OR attidentity <> '' THEN 'default' ELSE '' END, CAST(attrelid AS bigint), "
+                "CAST(relkind AS text), relispartition FROM pg_attribute JOIN pg_class ON pg_class.oid = attrelid "
+                f"WHERE attrelid = to_regclass({self._text(self.engine.named(table))}) AND attnum > 0 "
+                "AND NOT attisdropped ORDER BY attnum"
+            ):
+                self._oid, kind, self._is_partition = found[0][3:]
+                self.table, self.kind = table, _KINDS.get(kind, "sequence, index or type")
+                return [StoredColumn(*row[:3]) for row in found]
+        return []
+
+    def _identity(self) -> object:
+        return self._oid
+
+    def _own_attachments(self) -> Iterator[Attachment]:
+        for what, column in self._ask((_FAMILY + _ATTACHMENTS).format(oid=self._oid)):
+            yield Attachment(what.removeprefix("rule _RETURN on "), [column] if column else [])
+
+    def _views(self) -> Iterator[tuple[str, str]]:
+        """Only the names matter, since the catalogue knows which columns each needs."""
+        for (name,) in self._ask(_READERS.format(oid=self._oid, family=_FAMILY.format(oid=self._oid))):
+            yield name, self.table[-1]
+
+    def _side_effects(self, event: Event) -> list[str]:
+        bit, rule = _EVENTS[event]
+        sql = (_FAMILY + _SIDE_EFFECTS).format(oid=self._oid, bit=bit, rule=rule, updates=int(event == "UPDATE"))
+        return [what for (what,) in self._ask(sql)]
+
+    def _types_of(self, query: str) -> dict[str, str]:
+        numbers = super()._types_of(query)
+        named = self._ask(f"SELECT format_type(id, -1) FROM unnest(ARRAY[{', '.join(numbers.values())}]) AS id")
+        return {name: type_ for name, (type_,) in zip(numbers, named, strict=True)}
+
+    def _is_plain(self, rows: NewRows) -> bool:
+        """A snapshot that is older than the lock misses rows, and they must keep their columns."""
+        ((level,),) = self._ask("SHOW transaction_isolation")
+        return super()._is_plain(rows) and (level.startswith("read") or not self._is_read(rows))
+
+    def _lock(self, rows: NewRows) -> None:
+        """Readers wait only if the columns change. To raise the lock later would deadlock with one that then writes."""
+        same = {each.name for each in self.columns} == rows.kinds.keys()
+        self._write(f"LOCK TABLE {self.name} IN {'' if same else 'ACCESS '}EXCLUSIVE MODE")
+        self.columns = self._find()  # another job may have changed them meanwhile
+
+    def _refill_from(self, draft: Target, change: Reshaping, before: object) -> None:
+        self._overriding = "OVERRIDING SYSTEM VALUE\n"  # the rows keep their identities
+        super()._refill_from(draft, change, before)
+
+    def _alter(self, dropped: Sequence[StoredColumn], added: Sequence[StoredColumn]) -> None:
+        if self._is_partition and added:
+            self._refuse(f"it is a partition, and its parent has no column {added[0].name!r}")
+        if steps := self._alterations(dropped, added):
+            self._write(f"ALTER TABLE {self.name} {', '.join(steps)}")
+
+    def _insert(self, table: tuple[str, ...], columns: Sequence[str], query: str) -> None:
+        super()._insert(table, columns, self._overriding + query)
+
+
+TARGET = PostgresTarget
