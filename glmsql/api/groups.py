@@ -8,14 +8,15 @@ from typing import Any
 
 from glmsql.algebra import ONE
 from glmsql.api.request import Request, columns_named
-from glmsql.errors import GlmsqlError
+from glmsql.errors import DataError, GlmsqlError
 from glmsql.fitting.learning import bind_to_table
 from glmsql.fitting.routes import Fit
 from glmsql.fitting.survey import Questions
 from glmsql.groups.keys import key_column
-from glmsql.groups.routes import fit_groups
+from glmsql.groups.routes import Unfitted, fit_groups
 from glmsql.groups.units import REPEATS, with_zeros
-from glmsql.results.estimate import estimate_from
+from glmsql.results.doubts import are_not_counts, warn_of_rows
+from glmsql.results.estimate import Estimate, estimate_from
 from glmsql.results.groups.models import GroupedModels
 from glmsql.results.progress import showing
 from glmsql.schema import resolved
@@ -79,10 +80,22 @@ def fit_by(
         questions = Questions(bind_to_table(text, table, family), family)
         fits = fit_groups(questions, columns, request.options, ONE if unit is None else REPEATS.read("number"))
         engine = table.source.dialect.title
-        found = {group: estimate_from(fit, cov, engine) if isinstance(fit, Fit) else fit for group, fit in fits.items()}
+        found = {group: _estimate(fit, cov, engine) if isinstance(fit, Fit) else fit for group, fit in fits.items()}
+    fitted = [fit.setup for group, fit in fits.items() if isinstance(fit, Fit) and isinstance(found[group], Estimate)]
+    if not fitted:
+        notes = (each.note for each in found.values() if isinstance(each, Unfitted) and each.status == "failed")
+        raise DataError(f"No group can be fitted. In the first: {next(notes)}")
+    warn_of_rows(next((setup for setup in fitted if are_not_counts(setup.survey)), fitted[0]))
     models = GroupedModels(columns, found, table.engine.queries)
     models._warn()
     return models
+
+
+def _estimate(fit: Fit, cov: str | None, engine: str) -> Estimate | Unfitted:
+    try:
+        return estimate_from(fit, cov, engine)
+    except DataError as error:
+        return Unfitted("failed", str(error), fit.setup.survey.totals.nobs, fit.setup.survey.dropped)
 
 
 def _check_unit(request: Request, unit: Any, unit_total: Any) -> None:

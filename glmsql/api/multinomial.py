@@ -11,6 +11,7 @@ from glmsql.errors import GlmsqlError
 from glmsql.multinomial.family import MULTINOMIAL
 from glmsql.multinomial.routes import fit_labels
 from glmsql.multinomial.stacking import Stack
+from glmsql.results.doubts import warn_of_rows
 from glmsql.results.estimate import estimate_from
 from glmsql.results.multinomial.model import MultinomialModel
 from glmsql.results.multinomial.sandwich import with_sandwich
@@ -31,5 +32,6 @@ def fit_multinomial(request: Request, cov: str | None, baseline: Any, labels: An
         estimate = replace(estimate_from(fitted, cov, table.source.dialect.title), facts=(("Baseline", fact),))
         if cov is not None and (cov != "model" or stack.spec.clusters):
             estimate = with_sandwich(estimate, fitted, table, cov)
+    warn_of_rows(stack)
     estimate.warn()
     return MultinomialModel(estimate, stack.single.design, stack.labels, table.engine.queries)

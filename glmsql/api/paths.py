@@ -17,6 +17,7 @@ from glmsql.limits import MOST_FOLDS
 from glmsql.penalties.elastic_net import Bounds, ElasticNet
 from glmsql.penalties.grid import Grid
 from glmsql.penalties.routes import Route, begin
+from glmsql.results.doubts import warn_of_rows
 from glmsql.results.estimate import estimate_from, with_penalty
 from glmsql.results.model import Model
 from glmsql.results.paths import CrossValidation, Path, score_table
@@ -127,6 +128,7 @@ def fit_cv(
 
 
 def _path(route: Route, l1_ratio: float, alphas: list[float], tasks: list[Task]) -> Path:
+    warn_of_rows(route.search.setup)
     _warn_unconverged(list(zip(alphas, tasks, strict=True)), "the fit")
     index, search = pd.Index(alphas, name="alpha"), route.search
     return Path(
@@ -134,7 +136,7 @@ def _path(route: Route, l1_ratio: float, alphas: list[float], tasks: list[Task])
         params=pd.DataFrame(
             [search.basis.coefficients(task.gamma) for task in tasks], index, search.setup.design.names
         ),
-        deviance=pd.Series([task.deviance for task in tasks], index),
+        deviance=pd.Series([max(task.deviance + route.shift, 0.0) for task in tasks], index),
         converged=pd.Series([task.outcome == "converged" for task in tasks], index),
         method=route.name,
         queries=route.problem.table.engine.queries,

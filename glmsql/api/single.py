@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from glmsql.api.multinomial import fit_multinomial
@@ -12,12 +14,15 @@ from glmsql.errors import GlmsqlError
 from glmsql.families import Family
 from glmsql.fitting.options import Options, check_choice, cluster_columns
 from glmsql.fitting.plan import Plan, plan_from_data, plan_from_schema
+from glmsql.fitting.setup import Setup
+from glmsql.fitting.survey import Questions, Survey, check_dense
 from glmsql.formula.spec import Formula
 from glmsql.multinomial.family import is_multinomial
 from glmsql.penalties.elastic_net import Bounds, ElasticNet
 from glmsql.penalties.routes import fit_penalised
+from glmsql.results.doubts import warn_of_rows
 from glmsql.results.estimate import estimate_from, with_penalty
-from glmsql.results.inference.sandwich import with_sandwich
+from glmsql.results.inference.sandwich import check_size, with_sandwich
 from glmsql.results.model import Model
 from glmsql.results.progress import Progress
 
@@ -122,12 +127,21 @@ def fit(
         return fit_multinomial(request, cov, baseline, labels)
 
     with request.opened() as questions:
+        if not (net.alpha or bounds) or robust:
+            questions.census = replace(questions.census, check_size=partial(_check_size, questions, robust, cov))
         fitted = fit_penalised(questions, net, bounds, request.options)
         estimate = with_penalty(estimate_from(fitted, cov, questions.table.source.dialect.title), net, bounds)
         if robust and cov is not None:
             estimate = with_sandwich(estimate, fitted, questions.table, cov)
+    warn_of_rows(fitted.setup)
     estimate.warn()
     return Model(estimate, questions.table.engine.queries, fitted, request.dataset)
+
+
+def _check_size(questions: Questions, robust: bool, cov: str | None, survey: Survey) -> None:
+    check_dense(questions.spec, survey.levels)
+    if robust:
+        check_size(Setup(questions.spec, questions.family, survey), cov)
 
 
 def prepare(

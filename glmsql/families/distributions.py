@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from glmsql.algebra import ONE, TRUE, ZERO, Expr, case, lift, ln, power
@@ -17,6 +18,12 @@ class Totals:
     nobs: float
     weight: float
     saturated: float
+    within: float = 0.0
+    """What `saturated` would be if each of a binomial's trials were a row."""
+
+    @classmethod
+    def of(cls, sums: Mapping[str, float]) -> "Totals":
+        return cls(sums["nobs"], sums["weight"], sums.get("saturated", 0.0), sums.get("within", 0.0))
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,7 @@ class Binomial(Distribution):
 
     def half_deviance(self, y: Expr, mean: Mean, *, binary: bool = False) -> Expr:
         if mean.surprise is not None:
-            return mean.surprise(y) + (ZERO if binary else case(((y > 0) & (y < 1), _entropy(y)), default=0))
+            return mean.surprise(y) + (ZERO if binary else within_row(y))
         if binary:
             return -ln(case((y > 0, mean.mu), default=mean.complement))
         return x_log(y, y / mean.mu) + x_log(1 - y, (1 - y) / mean.complement)
@@ -91,6 +98,11 @@ class Multinomial(Binomial):
 
     def saturated(self, y: Expr, weight: Expr, trials: Expr | None) -> Expr:
         return ZERO
+
+
+def within_row(y: Expr) -> Expr:
+    """The greatest log-likelihood of one trial, among trials whose share of successes is y."""
+    return case(((y > 0) & (y < 1), _entropy(y)), default=0)
 
 
 def _entropy(y: Expr) -> Expr:

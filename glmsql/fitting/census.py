@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,8 @@ class Census:
     """The rows whose weight is not zero."""
     tiny: bool = False
     """Whether the engine would refuse to square some predictor's value."""
+    check_size: Callable[[Any], None] | None = None
+    """Called with each survey as it is read, to refuse a model that is too large before any pass is spent on it."""
 
     def check_used(self, used: int, missing: str) -> None:
         dropped = self.weighed - used

@@ -40,6 +40,8 @@ class Fit:
     cells: Cells | None = None
     theta_se: float | None = None
     """Set only where the negative binomial's theta was estimated."""
+    null_llf: float | None = None
+    """The null model's log-likelihood at its own estimate of theta, where that was quick to find."""
 
 
 def fit_surveyed(questions: Questions, options: Options) -> Fit:

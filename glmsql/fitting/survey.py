@@ -14,7 +14,7 @@ from glmsql.compiler.rows import Rows
 from glmsql.compiler.sums import ROW_COUNT, Answer, Sum
 from glmsql.errors import DataError
 from glmsql.families import Family
-from glmsql.families.distributions import Totals
+from glmsql.families.distributions import Totals, within_row
 from glmsql.families.family import MAX_ABSORBED_OFFSET
 from glmsql.fitting.census import Census, ask, count_where
 from glmsql.fitting.inputs import row_inputs
@@ -23,13 +23,15 @@ from glmsql.fitting.magnitudes import check_magnitudes
 from glmsql.fitting.options import Options
 from glmsql.fitting.ranges import free_ranges
 from glmsql.formula.layout import Range
-from glmsql.formula.spec import Quantity
+from glmsql.formula.spec import Quantity, Spec
 from glmsql.formula.variables import slug
-from glmsql.limits import DEFAULT_MAX_LEVELS
+from glmsql.limits import DEFAULT_MAX_LEVELS, MOST_DENSE
 from glmsql.schema import Level
 
 # Products of larger values would overflow, which some engines treat as an error.
 LARGEST = 1e100
+# As in R, a count this near to a whole number is taken for a rounded one.
+_NEARLY_WHOLE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Survey:
     levels: tuple[tuple[Level, ...], ...]
     counts: tuple[Mapping[Level, float], ...] = ()
     """The rows that have each level of each factor."""
+    unwhole: bool = False
+    """Whether some row of a binomial has a number of successes that is not whole."""
 
 
 class Questions:
@@ -80,6 +84,11 @@ class Questions:
             self.totals["saturated"] = Sum(case((self.valid, frequency * saturated)), name="saturated")
         if family.is_binomial and not self.whole_binomial:
             self.totals["fractions"] = count_where((y > 0) & (y < 1), "n_fractions")
+        if "fractions" in self.totals and "saturated" in self.totals:
+            successes = y * (prior if trials is None else trials)
+            gap = call("abs", successes - call("floor", successes + 0.5))
+            self.totals["unwhole"] = count_where((y > 0) & (y < 1) & (gap > _NEARLY_WHOLE), "n_unwhole")
+            self.totals["within"] = Sum(weight * within_row(y), name="within_rows")
         if self.absorbed is not None:
             self.totals["exposure"] = summed(self.absorbed[1], "sum_exposure")
             self.totals["rate"] = summed(self.absorbed[1] * self.absorbed[0], "sum_rate")
@@ -128,11 +137,11 @@ class Questions:
         offsets = self._range(spec.offset, answer)[1:]
         absorbed = self.absorbed is not None and (self.family.is_linear or max(map(abs, offsets)) < MAX_ABSORBED_OFFSET)
         total = {name: answer.total(wanted) for name, wanted in self.totals.items()}
-        return Survey(
+        survey = Survey(
             rows=rows,
             dropped=self.census.weighed - rows,
             filtered=rows < self.census.rows,
-            totals=Totals(total["nobs"], total["weight"], total.get("saturated", 0.0)),
+            totals=Totals.of(total),
             mean=total["y"] / total["weight"],
             rate=total["rate"] / total["exposure"] if absorbed else None,
             binary=self.whole_binomial or total.get("fractions") == 0,
@@ -141,7 +150,11 @@ class Questions:
             ranges=tuple(ranges[each.value] for each in spec.predictors),
             levels=tuple(levels),
             counts=tuple(tallies),
+            unwhole=total.get("unwhole", 0) > 0,
         )
+        if self.census.check_size is not None:
+            self.census.check_size(survey)
+        return survey
 
     def _range(self, value: Expr, answer: Answer) -> tuple[float, float, float]:
         """How many rows have a value, and the least and greatest, which are NaN if any value is."""
@@ -182,6 +195,17 @@ def summed(value: Expr, name: str) -> Sum:
 
 def _is_whole(value: Expr) -> bool:
     return value.op == "column" and value.data[1] in ("integer", "boolean")
+
+
+def check_dense(spec: Spec, levels: Sequence[Sequence[Level]]) -> None:
+    """The solver finds the exact count, from a pass. Every main effect but one is sure to be in it."""
+    alone = [spec.variables[term[0]] for term in spec.terms if len(term) == 1]
+    sizes = [len(own) - 1 for factor, own in zip(spec.factors, levels, strict=True) if factor in alone]
+    if (count := sum(sorted(sizes)[:-1])) > MOST_DENSE:
+        raise DataError(
+            f"Besides the levels of its widest term, the model has at least {count:,} coefficients, and the limit is "
+            f"{MOST_DENSE:,}. Group some levels, or drop a term."
+        )
 
 
 def most_survey_rows(options: Options) -> int:

@@ -57,19 +57,18 @@ def survey_groups(questions: Questions, columns: Sequence[Column], options: Opti
     keys, table = tuple(map(key_of, columns)), questions.table
     if loose := tuple(column for column in columns if column.kind in table.source.dialect.is_stray):
         take_census(replace(questions.spec, columns=loose, outcome=None), table)  # refuses a value of the wrong kind
+    most = options.max_levels or DEFAULT_MAX_LEVELS
+    if _too_many(questions, keys, most):
+        raise _refusal(columns, f"max_levels = {most:,} groups")
     cells = _cells(questions, columns) if options.method == "auto" else None
     answer = cells
     if answer is None:
         wanted = [replace(each, by=(*each.by, *keys)) for each in questions.sums()]
         answer = ask(table, questions.rows, wanted, "survey", most_rows=MOST_GROUP_LEVELS)
     reader = _Reader(questions, answer, keys)
-    most = options.max_levels or DEFAULT_MAX_LEVELS
     if len(reader.groups) > most or len(answer) >= MOST_GROUP_LEVELS:
         limit = f"max_levels = {most:,} groups" if len(reader.groups) > most else f"{MOST_GROUP_LEVELS:,} levels in all"
-        raise DataError(
-            f"Grouping by {listing(repr(column.name) for column in columns)} gives more than {limit}. "
-            "Look for an id in `by` or among the factors."
-        )
+        raise _refusal(columns, limit)
     whole = questions.read(answer, options)
     dropped = _dropped(questions, keys, repeats, most) if whole.filtered else {}
     each = reader.surveys(whole, [dropped.pop(group, 0) for group in reader.groups])
@@ -78,6 +77,28 @@ def survey_groups(questions: Questions, columns: Sequence[Column], options: Opti
     usable = cells is not None and (questions.absorbed is None or whole.rate is not None)
     first = answer.groupings[0]
     return Surveys(whole, reader.groups, each, dropped, first if usable else None, reader.owners[first])
+
+
+def _too_many(questions: Questions, keys: Sequence[Expr], most: int) -> bool:
+    """The groups are counted only if new ones keep coming, in the first rows, at a rate that would pass the limit."""
+
+    def count(limit: int | None) -> float:
+        sql = count_cells(replace(questions.rows, limit=limit), keys)
+        return float(questions.table.engine.run(sql, "count" if limit is None else "probe").numbers(0)[0])
+
+    rows, half = questions.census.weighed, _PROBED_ROWS // 2
+    if rows <= most:
+        return False
+    if (seen := count(_PROBED_ROWS)) > most or rows <= _PROBED_ROWS:
+        return seen > most
+    return seen + (seen - count(half)) * (rows - _PROBED_ROWS) / half > most and count(None) > most
+
+
+def _refusal(columns: Sequence[Column], limit: str) -> DataError:
+    return DataError(
+        f"Grouping by {listing(repr(column.name) for column in columns)} gives more than {limit}. "
+        "Look for an id in `by` or among the factors."
+    )
 
 
 def _cells(questions: Questions, by: Sequence[Column]) -> Answer | None:
@@ -138,7 +159,7 @@ class _Reader:
                 whole,
                 rows=int(total["rows"]),
                 dropped=lost,
-                totals=Totals(total["nobs"], total["weight"], total.get("saturated", 0.0)),
+                totals=Totals.of(total),
                 mean=total["y"] / total["weight"],
                 rate=None if whole.rate is None else total["rate"] / total["exposure"],
                 response_range=response,

@@ -37,7 +37,11 @@ class Grid:
         search.path.restart()
         if self.alphas is not None:
             return list(self.alphas), search.solve(self.alphas, l1_ratio, folds=folds)
-        ratio = self.ratio or (1e-4 if search.setup.survey.rows > search.basis.size else 1e-2)
+        survey = search.setup.survey
+        observations = max(
+            survey.rows, survey.totals.weight if search.setup.spec.trials is not None else survey.totals.nobs
+        )
+        ratio = self.ratio or (1e-4 if observations > search.basis.size else 1e-2)
         # Ridge starts a thousand times higher than a lasso would, so it must go that much further to end as low.
         ratio *= 1e-3 if self.ratio is None and not l1_ratio else 1
         alphas = (search.largest_alpha(l1_ratio) * np.geomspace(1, ratio, self.count)).tolist()

@@ -22,7 +22,7 @@ from glmsql.fitting.survey import Questions, take_survey
 from glmsql.fitting.theta import fit_with_theta
 from glmsql.penalties.batches import ArrayBatch, DatabaseBatch
 from glmsql.penalties.elastic_net import Bounds, ElasticNet, unit_penalty
-from glmsql.penalties.folds import Folds, dealt, hashed, surveyed
+from glmsql.penalties.folds import Folds, dealt, hashed, probe, shared_out, surveyed
 from glmsql.penalties.search import Search
 from glmsql.solvers.newton import Settings
 from glmsql.solvers.path import Task
@@ -42,6 +42,8 @@ class Route:
     cells: Cells | None
     pilot: Pilot | None
     folds: Folds | None
+    shift: float = 0.0
+    """The rows' deviance less the search's, where that is of their single trials."""
 
     @property
     def name(self) -> str:
@@ -53,7 +55,9 @@ class Route:
             between = solution.deviance - self.cells.spread
             within = replace(solution, deviance=between, pearson=between if setup.traits.linear else solution.pearson)
             if restored := self.cells.restored(within):
-                return Fit(setup, restored, max(self.cells.problem.fit_null() + self.cells.spread, 0.0), "compressed")
+                restored = replace(restored, deviance=max(restored.deviance + self.shift, 0.0))
+                null_deviance = self.cells.problem.fit_null() + self.cells.spread + self.shift
+                return Fit(setup, restored, max(null_deviance, 0.0), "compressed")
             sums = self.problem.at(solution.theta, information=False)
             solution = replace(solution, deviance=sums.deviance, pearson=sums.pearson)
         solution = replace(solution, passes=solution.passes + self.problem.finish_null())
@@ -91,6 +95,8 @@ def begin(
     if options.method.startswith("one_step"):
         raise GlmsqlError(f"{options.method} cannot be used with a penalty or bounds. Use method='auto'.")
     spec, census, family = questions.spec, questions.census, questions.family
+    if isinstance(folds, str):
+        probe(questions, folds)
     key = None if folds is None else spec.clusters[0] if isinstance(folds, str) else dealt(questions, folds)
     compressed = compress(questions, options, key) if options.method == "auto" else None
     fit_sample = partial(_fit_sample, net=net, bounds=bounds)
@@ -104,6 +110,8 @@ def begin(
         None,
     )
     problem = problem or DatabaseProblem(setup, questions.table)
+    shared = shared_out(questions, setup, folds, compresses=cells is not None) if isinstance(folds, int) else None
+    cells, shift = shared or (cells, 0.0)
     search = Search(setup, net, bounds, problem, setup.survey.totals.weight)
     if cells is None and pilot is None and len(setup.design.names) <= _MOST_GUIDED:
         sample = sample or block_sample(census, family, setup.survey.rows, len(setup.design.names), options)
@@ -132,7 +140,7 @@ def begin(
         pilot.guide if pilot else None,
         alone=alone,
     )
-    return Route(search, problem, cells, pilot, divided)
+    return Route(search, problem, cells, pilot, divided, shift)
 
 
 def _fit_sample(sample: ArrayProblem, net: ElasticNet, bounds: Bounds | None, alone: bool = True) -> Pilot | None:

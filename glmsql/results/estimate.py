@@ -14,6 +14,7 @@ from glmsql.fitting.routes import Fit
 from glmsql.formula.design import Design
 from glmsql.penalties.elastic_net import Bounds, ElasticNet, unit_penalty
 from glmsql.results.covariance import Covariance, DenseCovariance
+from glmsql.results.doubts import check_frequencies
 from glmsql.results.wide import WideCovariance
 from glmsql.solvers.curvature import Curvature
 from glmsql.solvers.newton import Outcome, Solution
@@ -53,6 +54,10 @@ class Estimate:
     """Further sentences for its foot."""
     theta_se: float | None = None
     """Set only where the negative binomial's theta was estimated. NaN, with the Poisson family, if it is infinite."""
+    trials: float | None = None
+    """A binomial's trials in all, unless each row is one."""
+    null_llf: float | None = None
+    """The null model's log-likelihood: of those single trials, or at its own estimate of theta."""
 
     @property
     def rank(self) -> int:
@@ -84,7 +89,11 @@ def estimate_from(fit: Fit, cov: str | None, engine: str) -> Estimate:
     distribution, totals = setup.family.distribution, setup.survey.totals
     penalised = solution.information is None
     cov = None if penalised else cov
-    df_resid = totals.nobs - (np.count_nonzero(np.nan_to_num(solution.beta)) if penalised else len(solution.gamma))
+    rank = int(np.count_nonzero(np.nan_to_num(solution.beta))) if penalised else len(solution.gamma)
+    check_frequencies(setup.survey, rank)
+    df_resid = totals.nobs - rank
+    weighted = setup.spec.trials is not None or setup.spec.formula.weights is not None
+    grouped = distribution.name == "binomial" and (weighted or not setup.survey.binary)
     scale = 1.0 if not distribution.estimates_dispersion else solution.pearson / df_resid if df_resid > 0 else math.nan
     return Estimate(
         design=setup.design,
@@ -106,6 +115,8 @@ def estimate_from(fit: Fit, cov: str | None, engine: str) -> Estimate:
         engine=engine,
         penalised=penalised,
         theta_se=fit.theta_se,
+        trials=totals.weight if grouped else None,
+        null_llf=totals.within - fit.null_deviance / 2 if grouped else fit.null_llf,
         facts=() if fit.theta_se is None else (("Theta", _theta(setup.family, fit.theta_se)),),
     )
 

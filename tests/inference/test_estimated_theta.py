@@ -1,7 +1,8 @@
-"""The likelihood ratio test of negative binomial models that each have their own theta."""
+"""Tests and measures that compare negative binomial models, each at its own theta."""
 
 import formulaic
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
@@ -19,3 +20,39 @@ def test_each_model_keeps_its_own_theta():
     assert (test.df, test.statistic) == (1, pytest.approx(2 * (big.llf - small.llf), rel=1e-6))
     with pytest.raises(glmsql.GlmsqlError, match="different rows"):
         larger.lr_test(glmsql.fit("y ~ g", frame.assign(y=frame.y + 1), family="negative_binomial"))
+
+
+ARMS = pd.DataFrame({"y": [0, 1, 3, 2, 0, 5, 20, 45, 31, 70, 18, 52], "g": list("aaaaaabbbbbb"), "e": [1, 2, 3] * 4})
+
+
+def test_the_null_model_has_its_own_theta(db, tmp_path):
+    model = db.fit("y ~ g", ARMS, family="negative_binomial")
+    model.save(tmp_path / "model.json")
+    for found in (model.pseudo_r2(), model.pseudo_r2(ARMS), glmsql.load(tmp_path / "model.json").pseudo_r2()):
+        assert found["mcfadden"] == pytest.approx(0.213392, abs=1e-6)
+
+
+@pytest.mark.parametrize("offset", [None, "log(e)"])
+@pytest.mark.parametrize("repeats", [1, 8])
+def test_drop1_and_pseudo_r2_agree_with_a_fit_of_the_smaller_model(db, offset, repeats):
+    table = db.load(pd.concat([ARMS] * repeats))
+    larger, null = (db.fit(each, table, family="negative_binomial", offset=offset) for each in ("y ~ g", "y ~ 1"))
+    dropped = larger.drop1().iloc[1]
+    expected = [larger.lr_test(null).statistic, null.aic, null.deviance]
+    np.testing.assert_allclose([dropped.statistic, dropped.aic, dropped.deviance], expected, rtol=1e-5)
+    assert larger.pseudo_r2()["mcfadden"] == pytest.approx(1 - larger.llf / null.llf)
+
+
+def test_a_null_model_can_be_overdispersed_where_the_model_is_not():
+    rows = ARMS.assign(y=[2, 3, 2, 3, 2, 3, 30, 31, 29, 30, 32, 28], x=[0, 1] * 6)
+    with pytest.warns(glmsql.ConvergenceWarning, match="not overdispersed"):
+        model, smaller = (glmsql.fit(each, rows, family="negative_binomial") for each in ("y ~ g + x", "y ~ g"))
+    null = glmsql.fit("y ~ 1", rows, family="negative_binomial")
+    assert model.pseudo_r2()["mcfadden"] == pytest.approx(1 - model.llf / null.llf)
+    assert model.drop1().statistic[2] == pytest.approx(2 * (model.llf - smaller.llf))
+
+
+def test_a_model_with_no_rows_does_not_borrow_theta():
+    model = glmsql.fit("y ~ g", ARMS, family="negative_binomial", offset="log(e)")
+    with pytest.warns(UserWarning, match="Give pseudo_r2"):
+        assert list(glmsql.Model(model._estimate).pseudo_r2().dropna().index) == ["deviance"]

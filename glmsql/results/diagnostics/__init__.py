@@ -88,9 +88,9 @@ class Diagnostics(Fitted):
 
     def pseudo_r2(self, data: Any = None, con: Any = None, where: str | None = None) -> pd.Series:
         """The share of `deviance` explained; and, at a fixed dispersion, `mcfadden`, `cox_snell` and `nagelkerke`."""
-        if data is None and con is None and where is None:
-            llf = math.nan if self.family.distribution.estimates_dispersion else self.llf
-            return quality.pseudo_r2(self.deviance, self.null_deviance, llf, self.nobs)
+        own = data is None and con is None and where is None
+        if own and (self._dataset is None or not quality.lacks_null(self._estimate)):
+            return quality.pseudo_r2_of_fit(self._estimate)
         with self._scored("pseudo_r2", data, con, where) as scored:
             return quality.pseudo_r2_of_rows(scored)
 
@@ -155,7 +155,7 @@ class Diagnostics(Fitted):
         check_choice("kind", kind, list(_PLOT_OPTIONS))
         if unknown := [name for name in options if name not in _PLOT_OPTIONS[kind]]:
             raise GlmsqlError(f"The {kind} plot has no `{unknown[0]}`. It takes {listing(_PLOT_OPTIONS[kind])}.")
-        quantile, spec = self._quantile(alpha), self._estimate.design.spec
+        quantile, design, spec = self._quantile(alpha), self._estimate.design, self._estimate.design.spec
         require_matplotlib()
         if kind == "coefficients":
             ratios = bool(options.get("exponentiate"))
@@ -163,6 +163,8 @@ class Diagnostics(Fitted):
         if kind == "effect":
             if "term" not in options:
                 raise GlmsqlError('The effect plot needs a `term`, as in plot("effect", term="age").')
+            if options.get("at") is None:
+                plots.check_rows(len(to_set(design, find_input(design, options["term"]), None).levels))
             return plots.effect(self.predicted_means(alpha=alpha, **options), spec.response, alpha, ax)
 
         exposed = spec.offset is not ZERO and self.family.link.exponent == 0

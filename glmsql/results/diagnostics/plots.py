@@ -107,9 +107,13 @@ def residuals(table: pd.DataFrame, by: str | None, unit: str, quantile: float, a
     return figure
 
 
+def check_rows(count: int) -> None:
+    if count > MOST_ROWS:
+        raise GlmsqlError(f"{count:,} rows are too many to read in a plot. Choose up to {MOST_ROWS}, with `at`.")
+
+
 def _forest(table: pd.DataFrame, names: Sequence[str], title: str, label: str, ax: Axes | None) -> tuple[Figure, Axes]:
-    if len(table) > MOST_ROWS:
-        raise GlmsqlError(f"{len(table):,} rows are too many to read in a plot. Choose up to {MOST_ROWS}, with `at`.")
+    check_rows(len(table))
     figure, ax = canvas(title, label, "", ax=ax, size=(6.4, max(2.2, 1.1 + 0.26 * len(table))))
     places = np.arange(len(table))
     ax.hlines(places, table["conf_low"], table["conf_high"], color=MAIN, linewidth=1.6)

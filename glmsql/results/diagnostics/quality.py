@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,11 @@ from scipy import linalg, special
 
 from glmsql.algebra import ONE, ZERO, Array, Expr, case, given, parameter, power, substitute
 from glmsql.errors import GlmsqlError, listing, warn
+from glmsql.families import Family
+from glmsql.families.distributions import within_row
 from glmsql.families.links import Mean
 from glmsql.fitting.routes import Fit
+from glmsql.fitting.theta import Terms, best_likelihood
 from glmsql.results.covariance import Covariance, DenseCovariance
 from glmsql.results.diagnostics.derivative import derivative
 from glmsql.results.diagnostics.scoring import Scored
@@ -20,48 +24,73 @@ from glmsql.solvers.curvature import Curvature
 from glmsql.solvers.null import NullSearch
 
 
-def pseudo_r2(deviance: float, null_deviance: float, llf: float, nobs: float) -> pd.Series:
-    """`llf` is NaN unless the dispersion is fixed, which makes the null model's follow from the two deviances."""
-    gain = np.float64(null_deviance - deviance)
-    null_llf = llf - gain / 2
+def pseudo_r2(deviance: float, null_deviance: float, llf: float, null_llf: float, count: float) -> pd.Series:
+    """The likelihoods are NaN unless the dispersion is fixed. A binomial's are of its `count` single trials."""
     with np.errstate(all="ignore"):
-        cox_snell = -np.expm1(-2 * (llf - null_llf) / nobs)
+        null = np.float64(null_llf)
+        cox_snell = -np.expm1(-2 * (llf - null) / count)
         values = {
-            "deviance": gain / null_deviance if null_deviance > 0 else math.nan,
-            "mcfadden": 1 - llf / null_llf,
+            "deviance": (null_deviance - deviance) / null_deviance if null_deviance > 0 else math.nan,
+            "mcfadden": 1 - llf / null,
             "cox_snell": cox_snell,
-            "nagelkerke": cox_snell / -np.expm1(2 * null_llf / nobs),
+            "nagelkerke": cox_snell / -np.expm1(2 * null / count),
         }
     return pd.Series(values, dtype=float, name="pseudo_r2")
+
+
+def lacks_null(estimate: Estimate) -> bool:
+    """Whether the null model's likelihood was not recorded, and does not follow from the two deviances."""
+    grouped = estimate.design.spec.trials is not None and not estimate.family.distribution.estimates_dispersion
+    return estimate.null_llf is None and (grouped or estimate.theta_se is not None)
+
+
+def pseudo_r2_of_fit(estimate: Estimate) -> pd.Series:
+    gain = (estimate.null_deviance - estimate.deviance) / 2
+    llf = math.nan if estimate.family.distribution.estimates_dispersion else estimate.llf
+    if lacks_null(estimate):
+        warn("This model lacks its null model's likelihood. Give pseudo_r2() `data` for the measures that need it.")
+        llf = math.nan
+    null_llf = llf - gain if estimate.null_llf is None else estimate.null_llf
+    llf = llf if estimate.trials is None else null_llf + gain
+    return pseudo_r2(estimate.deviance, estimate.null_deviance, llf, null_llf, estimate.trials or estimate.nobs)
 
 
 def pseudo_r2_of_rows(scored: Scored) -> pd.Series:
     """Against a null model that is fitted to these same rows."""
     spec, family, y, weight = scored.spec, scored.family, scored.y, scored.weight
-    values = {"deviance": scored.working.deviance, "nobs": spec.frequency, "weight": weight, "y": weight * y}
-    values["offset"] = weight * scored.offset
+    values = {"deviance": scored.working.deviance, "weight": weight, "y": weight * y, "offset": weight * scored.offset}
+    values["count"] = weight if family.is_binomial else spec.frequency
     if not family.distribution.estimates_dispersion:
-        trials = None if spec.trials is None else scored.guarded("trials", spec.trials)
-        prior = scored.guarded("prior", spec.prior_weight)
-        values["saturated"] = spec.frequency * family.distribution.saturated(y, prior, trials)
+        each = within_row(y) if family.is_binomial else family.distribution.saturated(y, ONE, None)
+        values["saturated"] = weight * each
     sums = scored.totals(values, "deviance")
+    (low, high), mean = family.mean_range, sums["y"] / sums["weight"]
+    exact = spec.has_intercept and not low < mean < high
 
-    low, high = family.mean_range
-    mean, null_deviance = sums["y"] / sums["weight"], 0.0
-    if not spec.has_intercept:
-        null_deviance = _null_deviance(scored, NullSearch(0.0, 0.0, free=False))
-    elif low < mean < high:
-        start = family.linear_predictor(mean)
-        search = NullSearch(start - sums["offset"] / sums["weight"], start, free=spec.offset is not ZERO)
-        null_deviance = _null_deviance(scored, search)
-    llf = sums.get("saturated", math.nan) - sums["deviance"] / 2
-    return pseudo_r2(sums["deviance"], null_deviance, llf, sums["nobs"])
+    def fit_null(family: Family) -> tuple[float, Callable[[Terms], list[float]]]:
+        search = NullSearch(0.0, 0.0, free=False)
+        if spec.has_intercept:
+            start = family.linear_predictor(mean)
+            search = NullSearch(start - sums["offset"] / sums["weight"], start, free=spec.offset is not ZERO)
+
+        def totals(terms: Terms) -> list[float]:
+            wanted = terms(y, family.mean(parameter("null") + scored.offset).mu)
+            named = {f"term_{place}": weight * each for place, each in enumerate(wanted)}
+            return list(scored.totals(named, "null model", null=[search.intercept]).values())
+
+        return _null_deviance(scored, family, search), totals
+
+    null_deviance, saturated = 0.0 if exact else fit_null(family)[0], sums.get("saturated", math.nan)
+    null_llf = saturated - null_deviance / 2
+    if scored.estimate.theta_se is not None and not exact:
+        null_llf = best_likelihood(family, mean, fit_null)[0]
+    return pseudo_r2(sums["deviance"], null_deviance, saturated - sums["deviance"] / 2, null_llf, sums["count"])
 
 
-def _null_deviance(scored: Scored, search: NullSearch) -> float:
+def _null_deviance(scored: Scored, family: Family, search: NullSearch) -> float:
     eta = parameter("null") + scored.offset
-    null = scored.family.working(scored.y, scored.weight, eta)
-    outside = case((scored.family.admits(eta), 0), default=1)
+    null = family.working(scored.y, scored.weight, eta)
+    outside = case((family.admits(eta), 0), default=1)
     values = {"score": null.residual, "information": null.weight, "deviance": null.deviance, "outside": outside}
     while not search.done:
         sums = scored.totals(values, "null model", null=[search.intercept])

@@ -11,10 +11,11 @@ import pandas as pd
 from glmsql.engines.connect import Dataset
 from glmsql.errors import GlmsqlError
 from glmsql.fitting.cells import MOST_CELLS, ROWS_PER_CELL
+from glmsql.fitting.kinds import kinds_of_row
 from glmsql.fitting.options import check_choice, check_count
 from glmsql.fitting.routes import Fit
 from glmsql.results.fitted import Fitted
-from glmsql.results.inference.bootstrap import kinds_of_row, refitted_replicates, score_replicates
+from glmsql.results.inference.bootstrap import refitted_replicates, score_replicates
 from glmsql.results.inference.dropping import drop1
 from glmsql.results.inference.guards import check_exact
 from glmsql.results.inference.likelihood import check_likelihood, lr_test
@@ -62,7 +63,7 @@ class Inference(Fitted):
             cluster: A column whose values are resampled in place of rows. The default is the fit's own `cluster`.
             method: `resample` draws rows with replacement and refits, which needs a table with few different rows.
                 `score` takes one step from the estimate, with a random sign on each unit's score. `auto` resamples
-                where the fit was compressed and it can.
+                where the fit was compressed, or its frequencies are large, and it can.
             alpha: The intervals have level 1 - alpha.
             replicates: Return the replicates themselves, a row for each.
         """
@@ -75,15 +76,16 @@ class Inference(Fitted):
         cluster = self._bootstrap_cluster(cluster, method)
         with quiet_blas(len(self.params)):
             with reopened(fit, dataset) as table:
-                compresses = method == "auto" and cluster is None and fit.route == "compressed"
-                kinds = kinds_of_row(fit, table) if method == "resample" or compresses else None
+                repeats = fit.route == "compressed" or self.nobs >= ROWS_PER_CELL * fit.setup.survey.rows
+                compresses = method == "auto" and cluster is None and repeats
+                kinds = kinds_of_row(fit.setup, table) if method == "resample" or compresses else None
                 if kinds is None and method == "resample":
                     raise GlmsqlError(
                         f"method='resample' needs at most {MOST_CELLS:,} different rows, counting the response, with "
                         f"{ROWS_PER_CELL} or more of each on average. Use method='score'."
                     )
                 if kinds is None:
-                    values = score_replicates(fit, table, cluster, n, seed)
+                    values = score_replicates(self._estimate, fit, table, cluster, n, seed)
             if kinds is not None:
                 values = refitted_replicates(fit, kinds, n, seed)
         found = draws = pd.DataFrame(values, columns=self.params.index)

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from glmsql.algebra import ONE, Array, Expr, named, sqrt
-from glmsql.compiler.fetches import compile_cells, count_cells
+from glmsql.algebra import Array, Expr, named, sqrt
+from glmsql.compiler.fetches import count_cells
 from glmsql.compiler.rows import Rows
 from glmsql.compiler.signs import BITS, PRIME, read_signed, signed_sql
-from glmsql.compiler.sums import ROW_COUNT
 from glmsql.engines.connect import Table
 from glmsql.errors import ConvergenceWarning, DataError, counted, did_you_mean, warn
-from glmsql.fitting.arrays import ArrayProblem, CellMatrix
-from glmsql.fitting.cells import MOST_CELLS, ROWS_PER_CELL
 from glmsql.fitting.inputs import row_inputs
+from glmsql.fitting.kinds import Kinds
 from glmsql.fitting.routes import Fit
-from glmsql.fitting.survey import summed
+from glmsql.results.estimate import Estimate
+from glmsql.results.inference.blindness import Blindness
 from glmsql.results.inference.guards import cluster_doubt
 from glmsql.results.inference.revisit import rows_of, working_of
 from glmsql.schema import resolved
@@ -28,29 +27,20 @@ from glmsql.solvers.newton import Settings, maximise
 # A replicate is itself a standard error from the estimate, so there is no gain in fitting it closer than this.
 _SETTINGS = Settings(tol=1e-3, max_iter=50)
 _ROUNDS_PER_STATEMENT = 128
+# Random signs are dependent by chance about once in two to this power.
+_SPARE_REPLICATES = 20
 
 
-@dataclass(frozen=True)
-class Kinds:
-    """The different rows that a table has, and how many of each."""
-
-    matrix: CellMatrix
-    y: Array
-    weight: Array
-    """Of one row."""
-    offset: Array
-    counts: Array
-
-
-def score_replicates(fit: Fit, table: Table, cluster: str | None, count: int, seed: int) -> Array:
+def score_replicates(estimate: Estimate, fit: Fit, table: Table, cluster: str | None, count: int, seed: int) -> Array:
     """One step from the estimate, by its information, with each unit's weight doubled or set to zero at random."""
     setup, solution, rows = fit.setup, fit.solution, rows_of(fit, table)
     frequency = named("frequency", setup.spec.frequency, stage="model", cheap=True)
     residual, key = working_of(fit).residual, None
+    doubts: list[str] = []
     if cluster is None:
         residual = residual / sqrt(frequency)  # f signs add up to a variance of f
     else:
-        key = _cluster_key(fit, table, rows, cluster)
+        key, doubts = _cluster_key(fit, table, rows, cluster)
     cubics = np.random.default_rng(seed).integers(PRIME, size=(math.ceil(count / BITS), 4))
     scores = []
     for start in range(0, len(cubics), _ROUNDS_PER_STATEMENT):
@@ -59,11 +49,17 @@ def score_replicates(fit: Fit, table: Table, cluster: str | None, count: int, se
             signed_sql(rows, setup.layout, residual, key, inputs, batch, solution.theta), "bootstrap"
         )
         scores.append(read_signed(result, setup.layout, len(batch)) @ solution.basis.cells)
-    steps = np.vstack(scores)[:count] @ Curvature(solution.information).inverse()
+    signed, bread = np.vstack(scores)[:count], Curvature(solution.information).inverse()
+    # Fewer replicates than coefficients would leave some directions with no variance by chance.
+    meats = [signed.T @ signed / count] if count >= len(bread) + _SPARE_REPLICATES else []
+    for doubt in Blindness.of(estimate, solution.basis, bread, meats).added_to(doubts, "cluster" if cluster else "row"):
+        warn(doubt)
+    steps = signed @ bread
     return np.array([solution.basis.coefficients(solution.gamma + step) for step in steps])
 
 
-def _cluster_key(fit: Fit, table: Table, rows: Rows, name: str) -> Expr:
+def _cluster_key(fit: Fit, table: Table, rows: Rows, name: str) -> tuple[Expr, list[str]]:
+    """With any warning that these clusters call for."""
     if (name := resolved(name, table.schema)) not in table.schema:
         raise DataError(f"There is no column {name!r} to cluster by. {did_you_mean(name, table.schema)}")
     column = table.schema[name]
@@ -76,34 +72,8 @@ def _cluster_key(fit: Fit, table: Table, rows: Rows, name: str) -> Expr:
             f"Column {name!r} is missing in {counted(missing, 'row')} of the fit. Fit with cluster={name!r}, "
             "which leaves those out."
         )
-    if doubt := cluster_doubt(name, int(found.numbers(0)[0]), len(fit.solution.gamma)):
-        warn(doubt)
-    return key
-
-
-def kinds_of_row(fit: Fit, table: Table) -> Kinds | None:
-    """None if they are too many. The fit's own cells will not do: they have lost the spread of the response."""
-    setup, spec = fit.setup, fit.setup.spec
-    unit_weight = spec.prior_weight * (ONE if spec.trials is None else spec.trials)
-    numbers = [spec.y, unit_weight, spec.offset, *(each.value for each in spec.predictors)]
-    columns = {value: named("x", value, stage="model", cheap=True) for value in numbers if value.varies}
-    keys = (*(factor.key for factor in spec.factors), *columns.values())
-    frequency = summed(spec.frequency, "frequency")
-    wanted = [replace(each, by=keys) for each in (ROW_COUNT, frequency)]
-    aggregate = compile_cells(rows_of(fit, table), wanted, MOST_CELLS, ROWS_PER_CELL)
-    answer = aggregate.read(table.engine.run(aggregate.sql(), "bootstrap"))
-    if not len(answer):
-        return None
-    groups = answer.groupings[0]
-    codes = [groups.codes(f.key, levels) for f, levels in zip(spec.factors, setup.design.levels, strict=True)]
-    values = [
-        np.array(groups.keys[columns[value]], dtype=float) if value.varies else np.full(len(answer), value.data)
-        for value in numbers
-    ]
-    order = np.lexsort([*codes, *values])  # engines return groups in any order, and a seed must not depend on it
-    y, weight, offset, *numerics = (each[order] for each in values)
-    matrix = CellMatrix.of(setup.layout, numerics, [each[order] for each in codes], len(y))
-    return Kinds(matrix, y, weight, offset, groups[frequency][order])
+    doubt = cluster_doubt(name, int(found.numbers(0)[0]), len(fit.solution.gamma))
+    return key, [doubt] if doubt else []
 
 
 def refitted_replicates(fit: Fit, kinds: Kinds, count: int, seed: int) -> Array:
@@ -113,8 +83,7 @@ def refitted_replicates(fit: Fit, kinds: Kinds, count: int, seed: int) -> Array:
     start, total = fit.solution.beta[basis.kept], kinds.counts.sum()
     replicates = np.full((count, basis.size), np.nan)
     for replicate in replicates:
-        weight = kinds.weight * random.multinomial(max(round(total), 1), kinds.counts / total)
-        problem = ArrayProblem(setup, kinds.matrix, kinds.y, weight, kinds.offset)
+        problem = kinds.repeated(random.multinomial(max(round(total), 1), kinds.counts / total))
         solution = maximise(problem, space, setup.traits, _SETTINGS, start)
         if solution.outcome == "converged" and len(solution.gamma) == len(start):
             replicate[basis.kept] = solution.beta

@@ -5,21 +5,25 @@ from __future__ import annotations
 from glmsql.errors import DataError, GlmsqlError
 from glmsql.results.covariance import DenseCovariance
 from glmsql.results.estimate import Estimate
+from glmsql.solvers.basis import WIDE
 
 FEW_CLUSTERS = 30
-_WIDEST = 2000
 
 
 def check_ordinary(estimate: Estimate, what: str) -> None:
     if estimate.penalised:
         raise GlmsqlError(f"{what} is not valid for a fit that a penalty or a bound has shaped. Fit without them.")
     size = len(estimate.design.names)
-    merely_skipped = estimate.covariance is None and estimate.cov_type is None and size <= _WIDEST
+    merely_skipped = estimate.covariance is None and estimate.cov_type is None and size <= WIDE
     if not (isinstance(estimate.covariance, DenseCovariance) or merely_skipped):
-        raise GlmsqlError(
-            f"{what} needs the whole information matrix, which is not kept for a model of {size:,} coefficients. "
-            "Group some levels, or drop a term."
-        )
+        raise too_wide(what, size)
+
+
+def too_wide(what: str, size: int) -> GlmsqlError:
+    return GlmsqlError(
+        f"{what} needs the whole information matrix, which is not kept for a model of {size:,} coefficients; the "
+        f"limit is {WIDE:,}. Group some levels, or drop a term."
+    )
 
 
 def check_converged(estimate: Estimate, what: str) -> None:

@@ -18,17 +18,30 @@ from glmsql.engines.connect import Table
 from glmsql.errors import GlmsqlError, counted, warn
 from glmsql.fitting.census import count_where
 from glmsql.fitting.routes import Fit
+from glmsql.fitting.setup import Setup
 from glmsql.formula.layout import Layout
 from glmsql.limits import MOST_LEVERAGE_ENTRIES
 from glmsql.results.covariance import DenseCovariance
 from glmsql.results.estimate import Estimate
-from glmsql.results.inference.guards import check_ordinary, cluster_doubt
+from glmsql.results.inference.blindness import Blindness
+from glmsql.results.inference.guards import check_ordinary, cluster_doubt, too_wide
 from glmsql.results.inference.revisit import check_rows, rows_of, working_of
-from glmsql.solvers.basis import Basis
+from glmsql.solvers.basis import WIDE, Basis
 from glmsql.solvers.curvature import Curvature
 
 # A leverage nearer to 1 than this is 1, but for rounding.
 _NEARLY_ONE = 1 - 1e-8
+
+
+def check_size(setup: Setup, cov: str | None) -> None:
+    """Once the levels are known, and before any pass of the search."""
+    if (size := len(setup.design.names)) > WIDE:
+        raise too_wide("A sandwich covariance", size)
+    if cov in ("HC2", "HC3") and (needed := entries_needed(setup.layout)) > MOST_LEVERAGE_ENTRIES:
+        raise GlmsqlError(
+            f"{cov} needs each row's leverage, which for this model takes {needed:,} numbers in one statement, and "
+            f"the limit is {MOST_LEVERAGE_ENTRIES:,}. Use cov='HC1', or factors with fewer levels."
+        )
 
 
 def with_sandwich(estimate: Estimate, fit: Fit, table: Table, cov: str) -> Estimate:
@@ -53,6 +66,8 @@ def with_sandwich(estimate: Estimate, fit: Fit, table: Table, cov: str) -> Estim
 
 def robust(estimate: Estimate, fit: Fit, cov: str, bread: Array, meat: Array, doubts: Sequence[str] = ()) -> Estimate:
     factor = _over_residual_df(estimate, estimate.nobs) if cov == "HC1" else 1.0
+    blind = Blindness.of(estimate, fit.solution.basis, bread, [meat])
+    estimate, doubts = replace(estimate, untestable=blind.untestable), blind.added_to(doubts, "row")
     return _recorded(estimate, fit, factor * bread @ meat @ bread, cov, f"robust, {cov}", doubts)
 
 
@@ -75,11 +90,6 @@ def _fresh_bread(fit: Fit, table: Table) -> Array:
 
 def _with_leverage(fit: Fit, table: Table, squared: Expr, cov: str) -> tuple[Array, Array, list[str]]:
     layout, cells = fit.setup.layout, fit.solution.basis.cells
-    if (needed := entries_needed(layout)) > MOST_LEVERAGE_ENTRIES:
-        raise GlmsqlError(
-            f"{cov} needs each row's leverage, which for this model takes {needed:,} numbers in one statement, and "
-            f"the limit is {MOST_LEVERAGE_ENTRIES:,}. Use cov='HC1', or factors with fewer levels."
-        )
     # 1 - h magnifies any error in the information, and the search's last one may be from a step short of the end.
     bread = _fresh_bread(fit, table)
     form, entries = quadratic_form(layout, cells @ (cells @ bread).T, "inverse")
@@ -111,16 +121,16 @@ def clustered(
     counts = {name: meat.clusters for name, meat in zip(spec.formula.cluster, meats, strict=False)}
     doubts = [doubt for name, count in counts.items() if (doubt := cluster_doubt(name, count, estimate.rank))]
 
-    meat = basis.project(
-        sum(s * m.clusters / (m.clusters - 1) * m.matrix for s, m in zip((1, 1, -1), meats, strict=False))
-    )
-    inner = bread @ meat @ bread
+    projected = [basis.project(each.clusters / (each.clusters - 1) * each.matrix) for each in meats]
+    inner = bread @ sum(sign * each for sign, each in zip((1, 1, -1), projected, strict=False)) @ bread
+    blind = Blindness.of(estimate, basis, bread, projected[: len(counts)])
+    doubts = blind.added_to(doubts, "cluster")
     if len(ways) > 1:
         inner, doubt = _usable(inner, bread, basis)
         doubts += [doubt] if doubt else []
     factor = _over_residual_df(estimate, estimate.nobs - 1) if cov == "HC1" else 1.0
     by = " and ".join(f"{name} ({counted(count, 'cluster')})" for name, count in counts.items())
-    estimate = replace(estimate, clusters=tuple(counts.values()))
+    estimate = replace(estimate, clusters=tuple(counts.values()), untestable=blind.untestable if len(ways) == 1 else ())
     return _recorded(estimate, fit, factor * inner, cov, f"clustered by {by}, {cov}", doubts)
 
 
