@@ -152,6 +152,11 @@ def literal(value: str | int | float) -> Expr:
     return lift(value) if isinstance(value, float) else Expr("literal", data=value)
 
 
+def exact(text: Expr) -> Expr:
+    """Computed text, which then groups and compares exactly, whatever the engine's collation."""
+    return Expr("exact", [text]) if text.varies else text
+
+
 def given(name: str) -> Expr:
     """A stand-in for an array that is handed to `evaluate`."""
     return Expr("given", data=name)
@@ -307,6 +312,7 @@ _ARRAY_OPS: dict[str, Callable[..., Any]] = {
     "and": lambda *conditions: reduce(np.logical_and, conditions),
     "or": lambda *conditions: reduce(np.logical_or, conditions),
     "named": lambda value: value,
+    "exact": lambda text: text,
     "native": lambda x, otherwise: otherwise,
     "nullif": lambda value, banned: np.where(value == banned, np.nan, value),
     "coalesce": lambda value, otherwise: np.where(np.isnan(value), otherwise, value),

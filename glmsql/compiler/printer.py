@@ -83,6 +83,8 @@ class Printer:
                 text, written, *reading = node.data
                 raw = exp.Paren(this=self.gaps.add(_own_sql(text, dialect_named(written), self.dialect)))
                 return self._read(raw, *reading) if reading else raw
+            case "exact":
+                return self._read(self(args[0]), "text", "level")
             case "neg":
                 operand = self(args[0])
                 return exp.Neg(this=_bracket(operand, _ATOM) if args[0].varies else exp.Paren(this=operand))

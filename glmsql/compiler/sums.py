@@ -265,7 +265,7 @@ def _unpacked(pack: Any) -> Sequence[Any]:
 
 def key_type(key: Expr) -> str:
     """The SQL type of a key, for the NULL that stands in for it: Postgres cannot infer one across a UNION."""
-    while key.op in ("named", "coalesce", "case"):
+    while key.op in ("named", "exact", "coalesce", "case"):
         key = key.args[key.op == "case"]
     if key.op == "literal":
         return "TEXT" if isinstance(key.data, str) else "BIGINT"

@@ -52,7 +52,7 @@ class Census:
         raise DataError(f"No rows are left to fit: {why}.")
 
     def _missing(self) -> str:
-        counts = {column.name: count_where(~column.read("present"), "n_missing") for column in self.spec.required}
+        counts = {column.name: count_where(~self.spec.has([column]), "n_missing") for column in self.spec.required}
         answer = ask(self.table, Rows(self.table.source, self.spec.weighs), list(counts.values()), "find fault")
         found = {name: answer.total(wanted) for name, wanted in counts.items()}
         return listing(f"{name!r} ({counted(count, 'row')})" for name, count in found.items() if count)

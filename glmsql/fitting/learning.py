@@ -28,12 +28,14 @@ def bind_to_table(formula: Formula, table: Table, family: Family) -> Census:
     """The census, whose spec is ready to compile."""
     skipped = tuple(dict.fromkeys([*formula.skipped, *index_columns(table.schema)]))
     formula = replace(formula, dialect=table.source.dialect.name, skipped=skipped)
-    spec, lessons = draft(formula, table.schema, family.is_binomial, {}, lambda column: _type_of(column, table))
+    spec, courses = draft(formula, table.schema, family.is_binomial, {}, lambda column: _type_of(column, table))
     census = take_census(spec, table)
     _refuse_strays(census)
-    while lessons:  # once for each depth of nesting, as in bs(scale(x))
-        learnt = {**spec.learnt, **_Teacher(census).teach(lessons)}
-        spec, lessons = draft(formula, table.schema, family.is_binomial, learnt)
+    while courses:  # once for each depth of nesting, as in bs(scale(x))
+        learnt = dict(spec.learnt)
+        for scope, lessons in courses.items():
+            learnt |= _Teacher(census, scope).teach(lessons)
+        spec, courses = draft(formula, table.schema, family.is_binomial, learnt)
     spec = spec.with_outcomes(census.spec.outcomes) if spec.outcome else spec
     return replace(census, spec=floored(spec) if census.tiny else spec)
 
@@ -62,9 +64,9 @@ def _refuse_strays(census: Census) -> None:
 class _Teacher:
     """Answers lessons' questions from the rows used. A round's sums share one pass, and each sort has its own."""
 
-    def __init__(self, census: Census) -> None:
+    def __init__(self, census: Census, scope: Expr) -> None:
         self.census, self.table = census, census.table
-        self.rows = Rows(self.table.source, census.spec.used)
+        self.rows = Rows(self.table.source, census.spec.used & scope)
         given = census.spec.frequency
         # A frequency that breaks the rules is passed over here, for the survey to report.
         sound = case(((given > 0) & (given <= LARGEST), given), default=1)

@@ -8,9 +8,10 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from glmsql.errors import DataError, counted, warn
+from glmsql.errors import DataError, counted, listing, warn
 from glmsql.formula.variables import Factor
 from glmsql.limits import DEFAULT_MAX_LEVELS
+from glmsql.schema import folded
 
 # With no `max_levels` given, a factor with more levels than this is refused if most rows have one to themselves.
 _LIKE_AN_ID = 1000
@@ -25,6 +26,8 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _MANY = 20
+# The apostrophes and dashes that a word processor puts in place of the keyboard's.
+_TYPESET = str.maketrans("\u2018\u2019\u2010\u2013\u2014", "''---")
 
 
 def check_levels(factor: Factor, rows_by_level: Mapping[Any, float], max_levels: int | None) -> None:
@@ -44,15 +47,26 @@ def check_levels(factor: Factor, rows_by_level: Mapping[Any, float], max_levels:
 
 
 def _warn_of_lookalikes(factor: Factor, levels: Iterable[Any]) -> None:
-    """Levels are compared exactly, and a stray space or a second way to store an accent cannot be seen."""
-    seen: dict[str, str] = {}
-    for level in sorted(level for level in levels if isinstance(level, str)) if factor.implicit else ():
-        if (other := seen.setdefault(" ".join(unicodedata.normalize("NFC", level).split()), level)) != level:
-            warn(
-                f"Column {factor.name!r} has levels that look alike but are kept apart, such as {other!a} and "
-                f"{level!a}. If they are one, mend the data. If not, write C({factor.name})."
-            )
-            return
+    """Levels are compared exactly, though letter case, a stray space or a second way to store an accent is a slip."""
+    looks: dict[str, list[str]] = {}
+    for level in () if factor.vouched or factor.closed else levels:
+        if isinstance(level, str):
+            looks.setdefault(_look(level), []).append(level)
+    if alike := sorted(sorted(each) for each in looks.values() if len(each) > 1):
+        names = listing((" and ".join(map(ascii, each[:4])) for each in alike), most=3)
+        what = f"Column {factor.name!r}" if factor.implicit else f"The factor {factor.name}"
+        warn(
+            f"{what} has levels that look alike but are kept apart, such as {names}. If they are one, mend the data. "
+            f"If not, write C({factor.name})."
+        )
+
+
+def _look(level: str) -> str:
+    """Without letter case, width, spacing, or characters that are not drawn."""
+    if not level.isascii():
+        drawn = (each for each in unicodedata.normalize("NFKC", level) if unicodedata.category(each) != "Cf")
+        level = folded("".join(drawn)).translate(_TYPESET)
+    return " ".join(level.lower().split())
 
 
 def check_not_numbers(factor: Factor, rows_by_level: Mapping[Any, float]) -> None:

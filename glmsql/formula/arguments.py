@@ -9,9 +9,13 @@ from typing import Any
 
 from glmsql.algebra import Expr
 from glmsql.errors import FormulaError, did_you_mean
+from glmsql.formula.functions import MOMENTS, function_of
 from glmsql.formula.snippet import Snippet
 
-_WORDS = {"TRUE": True, "FALSE": False, "NULL": None, "Inf": math.inf, "inf": math.inf, "np.inf": math.inf}
+_WORDS = {
+    "TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None,
+    "Inf": math.inf, "inf": math.inf, "np.inf": math.inf,
+}  # fmt: skip
 # R's spellings, and patsy's.
 _SYNONYMS = {
     "intercept": "include_intercept", "Boundary.knots": "boundary_knots", "include.lowest": "include_lowest",
@@ -101,8 +105,10 @@ def constant(snippet: Snippet, node: ast.expr, translate: Callable[[Snippet, ast
             return value
         case ast.Name() if (word := snippet.name(node)) in _WORDS:
             return _WORDS[word]
-        case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Call(func=ast.Name(id="c"), args=items, keywords=[]):
+        case _ if (items := items_of(node)) is not None:
             return tuple(constant(snippet, item, translate) for item in items)
+        case ast.Call(args=[inner], keywords=[]) if function_of(snippet, node) in MOMENTS:
+            return constant(snippet, inner, translate)  # its text is read in the type of the column that it meets
         case ast.UnaryOp(op=ast.USub(), operand=ast.Constant() | ast.Name() as operand):
             if isinstance(size := constant(snippet, operand, translate), int | float):
                 return -size
@@ -110,6 +116,16 @@ def constant(snippet: Snippet, node: ast.expr, translate: Callable[[Snippet, ast
             if (folded := translate(snippet, node)).op == "constant":
                 return folded.data
     raise snippet.error(node, "Write a value here, such as 3, 'a' or [1, 2]. A formula cannot see Python's variables.")
+
+
+def items_of(node: ast.expr) -> list[ast.expr] | None:
+    """The items of a list, a tuple or R's c(), which flattens those within it."""
+    match node:
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return items
+        case ast.Call(func=ast.Name(id="c"), args=items, keywords=[]):
+            return [each for item in items for each in items_of(item) or [item]]
+    return None
 
 
 def positional(snippet: Snippet, node: ast.Call, *counts: int) -> list[ast.expr]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ from glmsql.errors import DataError, did_you_mean, listing
 from glmsql.formula.arguments import Arguments
 from glmsql.formula.expressions import Translator
 from glmsql.formula.snippet import Snippet
-from glmsql.formula.variables import Contrast, Factor, level_from
+from glmsql.formula.variables import Contrast, Factor
 from glmsql.limits import MOST_DENSE_LEVELS, MOST_POLYNOMIAL_LEVELS
-from glmsql.schema import Kind, Level
+from glmsql.schema import Level
 
 _PARAMETERS = {
     "treatment": ("base",), "SAS": ("base",), "sum": (), "helmert": ("reverse", "scale"), "diff": ("backward",),
@@ -29,7 +29,9 @@ _NAMES = {
 _MOST_LEVELS = {"helmert": MOST_DENSE_LEVELS, "diff": MOST_DENSE_LEVELS, "poly": MOST_POLYNOMIAL_LEVELS}
 
 
-def read_contrast(snippet: Snippet, node: ast.expr, kind: Kind, translator: Translator) -> Contrast:
+def read_contrast(
+    snippet: Snippet, node: ast.expr, level: Callable[[Any], Level | None], translator: Translator
+) -> Contrast:
     function = node.func if isinstance(node, ast.Call) else node
     written = snippet.name(function) or ""
     if written not in _NAMES:
@@ -38,7 +40,7 @@ def read_contrast(snippet: Snippet, node: ast.expr, kind: Kind, translator: Tran
     if not isinstance(node, ast.Call):
         return Contrast(name)
     call = Arguments(snippet, node, _PARAMETERS[name], translator.number)
-    base = call.get("base", None, lambda value: level_from(value, kind) is not None, "one of the factor's levels")
+    base = call.get("base", None, lambda value: level(value) is not None, "one of the factor's levels")
     options: dict[str, Any] = {
         flag: call.flag(flag, flag != "scale") for flag in ("reverse", "scale", "backward") if flag in call.nodes
     }
@@ -46,13 +48,13 @@ def read_contrast(snippet: Snippet, node: ast.expr, kind: Kind, translator: Tran
         if not 1 < len(set(scores)) == len(scores):
             raise call.error("`scores` must be a different number for each level.", "scores")
         options["scores"] = scores
-    return Contrast(name, level_from(base, kind), tuple(options.items()))
+    return Contrast(name, level(base), tuple(options.items()))
 
 
 def level_labels(factor: Factor, levels: Sequence[Level]) -> list[str]:
     """Of the levels that can have a column, which a missing value that counts as zero cannot."""
     zeroed = factor.missing is not None and factor.missing.zero and factor.missing.level in levels[-1:]
-    if factor.kind == "text" and factor.missing is None:
+    if factor.kind == "text" and factor.missing is None and not factor.labels:
         return list(map(str, levels))
     return [factor.label(level) for level in levels[: len(levels) - zeroed]]
 
@@ -94,16 +96,26 @@ def _treatment(labels: list[str], count: int, base: int | None) -> tuple[list[st
     return labels, "{name}[{category}]" if base is None else "{name}[T.{category}]", matrix
 
 
+def check_reference(factor: Factor, levels: Sequence[Level]) -> None:
+    for reference in (factor.first, factor.contrast.base):
+        if reference is not None and reference not in levels:
+            raise DataError(
+                f"The factor {factor.name} has no level {factor.label(reference)!r} in the rows used, so that cannot "
+                f"be its reference. Its levels are {listing(repr(factor.label(each)) for each in levels)}."
+            )
+
+
 def _check(factor: Factor, levels: Sequence[Level], labels: list[str], reduced: bool) -> None:
     contrast, has = factor.contrast, f"The factor {factor.name} has"
     # Beside its missing values, a single level is still an indicator.
     if len(labels) < 2 and (reduced or len(levels) < 2):
         found = f"only one level in the rows used, {labels[0]!r}" if labels else "no level in the rows used"
         raise DataError(f"{has} {found}. Take it out of the formula.")
-    if contrast.base is not None and contrast.base not in levels[: len(labels)]:
+    check_reference(factor, levels[: len(labels)])
+    if (place := dict(contrast.options).get("base", 0)) >= len(labels):
         raise DataError(
-            f"{has} no level {factor.label(contrast.base)!r} in the rows used, so that cannot be its reference. "
-            f"Its levels are {listing(map(repr, labels))}."
+            f"{has} {len(labels)} levels in the rows used, so the reference cannot be number {place + 1}. As in R, a "
+            "number is a level's place. Put a level's name in quotes."
         )
     if len(labels) > (most := _MOST_LEVELS.get(contrast.name, len(labels))):
         raise DataError(f"{has} {len(labels):,} levels, and the limit for its contrasts is {most:,}.")

@@ -110,6 +110,9 @@ def build_design(spec: Spec, levels: Sequence[Sequence[Level]], most: int = MOST
     @cache
     def axis(index: int, reduced: bool) -> _Axis:
         variable, place = spec.variables[index], places[index]
+        if isinstance(variable, Numeric) and variable.boolean and variable.spans_intercept:
+            around = _around_category(own_pattern or "{name}[{category}]", variable.name)
+            return _Axis([variable.name] if reduced else ["False".join(around), "True".join(around)], place + reduced)
         if isinstance(variable, Numeric):
             return _Axis(variable.labels[reduced:], place + reduced)
         fields, usual, matrix = coding(variable, levels[place], labels[place], reduced)

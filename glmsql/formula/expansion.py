@@ -49,9 +49,14 @@ class Expansion:
     def nest(self, outer: Sum, inner: Sum) -> Sum:
         if not outer:
             raise self.error("No term is left to nest this in.")
+        within = self.within(inner, outer)
+        return self.add(outer, within)
+
+    def within(self, inner: Sum, outer: Sum) -> Sum:
+        """Each inner term, with all the outer variables."""
         self.spend(len(outer))
         whole = tuple(dict.fromkeys(chain.from_iterable(outer.values())))
-        return self.add(outer, self.interact({frozenset(whole): whole}, inner))
+        return self.interact({frozenset(whole): whole}, inner)
 
     def power(self, base: Sum, exponent: int) -> Sum:
         terms = base

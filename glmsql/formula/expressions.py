@@ -4,44 +4,72 @@ from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 
-from glmsql.algebra import NULL, Expr, call, case, every, lift, literal, some
-from glmsql.errors import DataError, GlmsqlError, did_you_mean
+from glmsql.algebra import FALSE, NULL, Expr, case, exact, lift, literal
+from glmsql.errors import DataError, FormulaError, GlmsqlError, did_you_mean
+from glmsql.formula import conditions, times
 from glmsql.formula.arguments import Arguments, constant, positional
-from glmsql.formula.functions import COMPARISONS, CONSTANTS, FUNCTIONS, OPERATORS, canonical
-from glmsql.formula.scaling import SCALINGS, scaled
+from glmsql.formula.conditions import is_condition
+from glmsql.formula.functions import CONSTANTS, FUNCTIONS, MOMENTS, NOT_ALLOWED, OPERATORS, function_of
+from glmsql.formula.literals import SECONDS, Type
+from glmsql.formula.needs import Need, excused, holds, met
+from glmsql.formula.scaling import SCALINGS, STATISTICS, scaled, statistic
 from glmsql.formula.snippet import TOO_DEEP, Snippet
 from glmsql.formula.state import Memory
-from glmsql.formula.variables import level_from
+from glmsql.formula.times import Clock, alike
 from glmsql.limits import MOST_DEPTH, MOST_OPERATIONS, MOST_OPERATIONS_IN_ALL
 from glmsql.schema import Column, Computed, Kind, Schema, resolved
 
 # A saved model holds the type of a sql() as its place here, so the order is fixed.
 _SQL_KINDS: tuple[Kind, ...] = ("number", "integer", "boolean", "text", "date", "timestamp", "other")
+FACTORS = ("C", "cut", "factor", "ordered", "relevel")
 _WHOLE_TERMS = {
     **{
         name: f"{name}() must be a whole term or part of an interaction."
-        for name in ("C", "cut", "bs", "ns", "cr", "poly")
+        for name in (*FACTORS, "bs", "ns", "cr", "poly")
     },
     "offset": "offset() must be a term of its own.",
     "cbind": "cbind() must be the whole response.",
 }
-_NOT_ALLOWED = "This is not part of the formula language, and formulas are never run as Python."
+_TOO_LONG = (
+    f"This is too long as SQL: the limit is {MOST_OPERATIONS:,} operations in an expression, and "
+    f"{MOST_OPERATIONS_IN_ALL:,} in a formula. Compute it in a SELECT, or with sql()."
+)
+_CHOICE = ("test", "yes", "no")
+
+
+@dataclass
+class Part:
+    """What some part of an expression read."""
+
+    needs: list[Need] = field(default_factory=list)
+    learns: bool = False
+    """Whether it is learnt from the rows used, and so can have no say in which they are."""
 
 
 class Translator:
     """Reads snippets against one schema, and remembers the columns that they used."""
 
     def __init__(
-        self, schema: Schema, memory: Memory, dialect: str | None, type_of: Callable[[Computed], Kind] | None
+        self,
+        schema: Schema,
+        memory: Memory,
+        dialect: str | None,
+        type_of: Callable[[Computed], Kind] | None,
+        grammar: int,
     ) -> None:
+        self.grammar = grammar
         self.schema, self.memory, self.dialect, self.type_of = schema, memory, dialect, type_of
         self.used: set[str] = set()
-        self.required: list[Column] = []
+        self.required: list[Need] = []
         """Each use of a column that must have a value, in order."""
-        self._depth = self._operations = 0
+        self.clocks: dict[ast.expr, Clock] = {}
+        """For each node that has been read as a date or a length of time."""
+        self._depth = self._operations = self._optional = 0
         self._numbers: dict[ast.expr, Expr] = {}
         """Without this, nested comparisons such as `(x in [1, 2]) in [0, 1]` take exponential time."""
 
@@ -63,8 +91,24 @@ class Translator:
             raise DataError(f"Column {column.name!r} is not a number, text, boolean or date{why}. Cast it in a SELECT.")
         if not isinstance(column, Computed):
             self.used.add(column.name)
-        self.required.append(column)
+        self.required.append(Need(column))
         return column
+
+    @contextmanager
+    def optional(self) -> Iterator[Part]:
+        """Sets aside the needs of what is read inside, for `require`."""
+        part, mark, recalls = Part(), len(self.required), self.memory.recalls
+        self._optional += 1
+        yield part
+        self._optional -= 1
+        part.needs, part.learns = self.required[mark:], self.memory.recalls > recalls
+        del self.required[mark:]
+
+    def require(self, part: Part, unless: Expr) -> None:
+        needs = excused(part.needs, unless if self.grammar > 1 else FALSE)
+        if sum(excuse.size for excuse in {need.excuse for need in needs}) > MOST_OPERATIONS_IN_ALL:
+            raise FormulaError(_TOO_LONG)
+        self.required += needs
 
     def number(self, snippet: Snippet, node: ast.expr) -> Expr:
         if node not in self._numbers:
@@ -74,7 +118,53 @@ class Translator:
         return self._numbers[node]
 
     def condition(self, snippet: Snippet, node: ast.expr) -> Expr:
-        return self._bounded(self._condition, snippet, node)
+        return self._bounded(partial(conditions.condition, self), snippet, node)
+
+    def text(self, snippet: Snippet, node: ast.expr) -> Expr:
+        """Of a node for which `is_text` holds."""
+        if node not in self._numbers:
+            self._numbers[node] = self._bounded(self._text, snippet, node)
+        return self._numbers[node]
+
+    def is_text(self, snippet: Snippet, node: ast.expr) -> bool:
+        return all(
+            (isinstance(each, ast.Constant) and isinstance(each.value, str)) or self._holds(snippet, each, "text")
+            for each in self._outcomes(snippet, node)
+        )
+
+    def is_boolean(self, snippet: Snippet, node: ast.expr) -> bool:
+        return all(
+            is_condition(snippet, each)
+            or (isinstance(each, ast.Constant) and isinstance(each.value, bool))
+            or (snippet.name(each) in ("TRUE", "FALSE") and snippet.name(each) not in self.schema)
+            or self._holds(snippet, each, "boolean")
+            for each in self._outcomes(snippet, node)
+        )
+
+    def _holds(self, snippet: Snippet, node: ast.expr, kind: Kind) -> bool:
+        if snippet.name(node) in ("T", "F") and resolved(str(snippet.name(node)), self.schema) not in self.schema:
+            return False  # it may be R's TRUE or FALSE
+        column = self.find(snippet, node)
+        return column is not None and column.kind == kind
+
+    def _outcomes(self, snippet: Snippet, node: ast.expr) -> Iterator[ast.expr]:
+        """The nodes that may give this one its value, through any choices and I()."""
+        waiting = [node]
+        while waiting:
+            node = waiting.pop()
+            if isinstance(node, ast.Call) and function_of(snippet, node) == "I":
+                waiting += positional(snippet, node, 1)
+            elif parts := self._choice(snippet, node):
+                waiting += parts[1:]
+            else:
+                yield node
+
+    def type(self, snippet: Snippet, node: ast.expr) -> Type:
+        """That of the values which a node that has been translated is compared with."""
+        if column := self.find(snippet, node):
+            return Type(column.kind, column.zone, column.single)
+        clock = self.clocks.get(node)
+        return Type(clock.kind, clock.zone) if clock and not clock.elapsed else Type("number")
 
     def kind(self, snippet: Snippet, node: ast.expr) -> Kind:
         """The type that numpy would give an expression that has been translated, which decides its levels' labels."""
@@ -82,7 +172,7 @@ class Translator:
             return column.kind
         function, parts = function_of(snippet, node), list[ast.expr]()
         match node:
-            case _ if _is_condition(node):
+            case _ if is_condition(snippet, node):
                 return "boolean"
             case ast.Constant(value=int(value)):
                 return "boolean" if isinstance(value, bool) else "integer"
@@ -108,11 +198,7 @@ class Translator:
         self._depth -= 1
         self._operations += 0 if self._depth else value.size
         if value.size > MOST_OPERATIONS or self._operations > MOST_OPERATIONS_IN_ALL:
-            raise snippet.error(
-                node,
-                f"This is too long as SQL: the limit is {MOST_OPERATIONS:,} operations in an expression, and "
-                f"{MOST_OPERATIONS_IN_ALL:,} in a formula. Compute it in a SELECT, or with sql().",
-            )
+            raise snippet.error(node, _TOO_LONG)
         return value
 
     def _number(self, snippet: Snippet, node: ast.expr) -> Expr:
@@ -120,9 +206,12 @@ class Translator:
             if column.kind == "text":
                 why = f" ({column.note})" if column.note else ""
                 raise DataError(f"{snippet.label} needs numbers, but column {column.name!r} is text{why}.")
-            return self.use(column).read("number")
+            clock = Clock(column.kind, column.zone) if column.kind in SECONDS else None
+            return self._timed(node, self.use(column).read("number"), clock)
+        if parts := self._choice(snippet, node):
+            return self._choose(snippet, node, parts, text=False)
         match node:
-            case _ if _is_condition(node):
+            case _ if is_condition(snippet, node):
                 return _either(self.condition(snippet, node), lift(1), lift(0))
             case ast.Name():
                 return lift(CONSTANTS[str(snippet.name(node))])
@@ -131,84 +220,100 @@ class Translator:
                     raise snippet.error(node, "This number is too large.")
                 return lift(float(value))
             case ast.Constant(value=str()):
-                raise snippet.error(node, "A number should come here. Put a column's name in backticks, not quotes.")
+                raise snippet.error(node, times.NOT_A_NUMBER)
             case ast.UnaryOp(op=op, operand=operand):
-                return -self.number(snippet, operand) if isinstance(op, ast.USub) else self.number(snippet, operand)
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
-                return OPERATORS[type(op)](self.number(snippet, left), self.number(snippet, right))
-            case ast.IfExp(test=test, body=body, orelse=otherwise):
-                return self._where(snippet, test, body, otherwise)
+                size = self.number(snippet, operand)
+                return self._timed(node, -size if isinstance(op, ast.USub) else size, self.clocks.get(operand))
+            case ast.BinOp(op=op) if type(op) in OPERATORS:
+                return self._arithmetic(snippet, node)
             case ast.Call() if name := function_of(snippet, node):
                 return self._call(snippet, node, name)
-        raise snippet.error(node, _NOT_ALLOWED)
+        raise snippet.error(node, NOT_ALLOWED)
+
+    def _timed(self, node: ast.expr, value: Expr, clock: Clock | None) -> Expr:
+        if clock is not None:
+            self.clocks[node] = clock
+        return value
+
+    def _arithmetic(self, snippet: Snippet, node: ast.BinOp) -> Expr:
+        """A product or a quotient has no unit, since it may be the user's own conversion."""
+        sides, apply = (node.left, node.right), OPERATORS[type(node.op)]
+        if isinstance(node.op, ast.Mult | ast.Pow):
+            return apply(*(self.number(snippet, side) for side in sides))
+        values, clock = alike(self, snippet, sides)
+        if clock is None or not isinstance(node.op, ast.Add | ast.Sub):
+            return apply(*values)
+        moments = sum(side in self.clocks and not self.clocks[side].elapsed for side in sides)
+        return self._timed(node, apply(*values), clock._replace(elapsed=moments != 1))
 
     def _call(self, snippet: Snippet, node: ast.Call, name: str) -> Expr:
-        if name in FUNCTIONS:
-            parts = positional(snippet, node, *FUNCTIONS[name].counts)
-            return FUNCTIONS[name].apply(*(self.number(snippet, part) for part in parts))
-        if name == "where":
-            return self._where(snippet, *positional(snippet, node, 3))
-        if name in SCALINGS:
-            return scaled(Arguments(snippet, node, SCALINGS[name], self.number), self.memory)
+        if function := FUNCTIONS.get(name):
+            if [keyword.arg for keyword in node.keywords] == [function.keyword] and len(node.args) == 1:
+                parts = [*node.args, node.keywords[0].value]
+            elif name == "log" and len(node.args) == 2:
+                raise snippet.error(node, "log() takes one argument, and may name a base, as in log(x, base=2).")
+            else:
+                parts = positional(snippet, node, *function.counts)
+            if not function.keeps_unit:
+                return function.apply(*(self.number(snippet, part) for part in parts))
+            values, clock = alike(self, snippet, parts)
+            return self._timed(node, function.apply(*values), clock)
+        if name in SCALINGS or name in STATISTICS:
+            return self._learnt(snippet, node, name)
+        if name in MOMENTS:
+            return self._timed(node, *times.converted(self, snippet, node))
+        if name == "difftime":
+            return times.difftime(self, snippet, node)
         if name in _WHOLE_TERMS:
             raise snippet.error(node, _WHOLE_TERMS[name])
-        known = [*_WHOLE_TERMS, *SCALINGS, "sql", "where", *FUNCTIONS]
+        known = [*_WHOLE_TERMS, *SCALINGS, *STATISTICS, "sql", "where", *FUNCTIONS, *conditions.TESTS, "difftime"]
         advice = did_you_mean(name.removeprefix("np."), known)
         raise snippet.error(
             node.func, f'There is no function {name!r} in the formula language. {advice} For SQL, write sql("...").'
         )
 
-    def _where(self, snippet: Snippet, test: ast.expr, then: ast.expr, otherwise: ast.expr) -> Expr:
-        return _either(self.condition(snippet, test), self.number(snippet, then), self.number(snippet, otherwise))
+    def _learnt(self, snippet: Snippet, node: ast.Call, name: str) -> Expr:
+        call, mark = Arguments(snippet, node, SCALINGS.get(name, ("x", "na.rm")), self.number), len(self.required)
+        value = scaled(call, self.memory) if name in SCALINGS else statistic(call, self.memory, name)
+        if self._optional:
+            self.memory.scopes[call.label] = met(self.required[mark:])
+        return self._timed(node, value, self.clocks.get(call.nodes["x"]) if name == "mean" else None)
 
-    def _condition(self, snippet: Snippet, node: ast.expr) -> Expr:
-        match node:
-            case ast.Compare(left=left, ops=ops, comparators=rest):
-                pairs = zip(ops, pairwise([left, *rest]), strict=True)
-                return every(self._compare(snippet, node, op, *pair) for op, pair in pairs)
-            case ast.BoolOp(op=op, values=parts):
-                return (every if isinstance(op, ast.And) else some)(self.condition(snippet, part) for part in parts)
-            case ast.UnaryOp(op=ast.Not(), operand=operand):
-                return ~self.condition(snippet, operand)
-            case ast.UnaryOp(op=ast.Invert(), operand=operand):
-                return ~self._strict(snippet, operand)
-            case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() as op, right=right):
-                return (every if isinstance(op, ast.BitAnd) else some)(self._strict(snippet, s) for s in (left, right))
-        return self.number(snippet, node).differs(0)
+    def _choice(self, snippet: Snippet, node: ast.expr) -> list[ast.expr]:
+        """The test and the two branches of a choice, or nothing for any other node."""
+        if isinstance(node, ast.IfExp):
+            return [node.test, node.body, node.orelse]
+        if not isinstance(node, ast.Call) or function_of(snippet, node) != "where":
+            return []
+        if not node.keywords:
+            return positional(snippet, node, 3)
+        return list(map(Arguments(snippet, node, _CHOICE, self.number).required, _CHOICE))
 
-    def _strict(self, snippet: Snippet, node: ast.expr) -> Expr:
-        """& binds tighter than a comparison, so a number beside it is nearly always a missing bracket."""
-        condition = self.condition(snippet, node)
-        if self.kind(snippet, node) != "boolean":
-            raise snippet.error(node, "&, | and ~ join conditions, each in brackets, as in (x > 0) & (z < 1).")
-        return condition
+    def _choose(self, snippet: Snippet, node: ast.expr, parts: list[ast.expr], *, text: bool) -> Expr:
+        with self.optional() as test:
+            condition = self.condition(snippet, parts[0])
+        self.require(test, unless=FALSE)
+        values = []
+        for part, untaken in zip(parts[1:], (~condition, condition), strict=True):
+            with self.optional() as branch:
+                if text:
+                    values.append(self.text(snippet, part))
+                elif not times.is_written(snippet, part):
+                    self.number(snippet, part)
+            self.require(branch, unless=FALSE if test.learns else holds(untaken))
+        if text:
+            return _either(condition, *values)
+        values, clock = alike(self, snippet, parts[1:], "A choice gives numbers or text, and not some of each.")
+        return self._timed(node, _either(condition, *values), clock)
 
-    def _compare(self, snippet: Snippet, whole: ast.expr, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Expr:
-        if isinstance(op, ast.In | ast.NotIn):
-            if not isinstance(right, ast.List | ast.Tuple) or not right.elts:
-                raise snippet.error(right, "A list should come after `in`, as in g in ['a', 'b'].")
-            found = some(self._compare(snippet, whole, ast.Eq(), left, item) for item in right.elts)
-            return found if isinstance(op, ast.In) else ~found
-        if type(op) not in COMPARISONS:
-            raise snippet.error(whole, _NOT_ALLOWED)
-        columns = self.find(snippet, left), self.find(snippet, right)
-        kinds = [column.kind for column in columns if column]
-        if "text" in kinds and not isinstance(op, ast.Eq | ast.NotEq):
-            raise snippet.error(whole, "Text can be compared only with ==, != and `in`.")
-
-        def side(node: ast.expr, column: Column | None) -> Expr:
-            if column and column.kind == "text":
-                return self.use(column).read("level")
-            if isinstance(node, ast.Constant) and isinstance(node.value, str):
-                level = level_from(node.value, kinds[0]) if kinds else None
-                if level is None:
-                    raise snippet.error(node, "Text is compared with a text column, or as '2024-01-31' with a date.")
-                return literal(level)
-            if "text" in kinds:
-                raise snippet.error(node, "A text column can be compared only with text.")
-            return self.number(snippet, node)
-
-        return call(COMPARISONS[type(op)], side(left, columns[0]), side(right, columns[1]))
+    def _text(self, snippet: Snippet, node: ast.expr) -> Expr:
+        if column := self.find(snippet, node):
+            return self.use(column).read("level")
+        if parts := self._choice(snippet, node):
+            return exact(self._choose(snippet, node, parts, text=True))
+        if isinstance(node, ast.Call):
+            return self.text(snippet, *positional(snippet, node, 1))
+        return literal(constant(snippet, node, self.number))
 
     def _sql(self, snippet: Snippet, node: ast.Call) -> Computed:
         """Its state is the type of its values."""
@@ -227,21 +332,10 @@ class Translator:
         return Computed(label, _SQL_KINDS[int(place)], text=text, dialect=self.dialect)
 
 
-def function_of(snippet: Snippet, node: ast.expr) -> str | None:
-    """The function that a node calls, under its usual name."""
-    name = snippet.name(node.func) if isinstance(node, ast.Call) else None
-    return name and canonical(name)
-
-
 def called(snippet: Snippet, function: str) -> ast.Call | None:
     """The snippet's call, if the whole of it is a call of this function."""
     tree = snippet.tree
     return tree if isinstance(tree, ast.Call) and function_of(snippet, tree) == function else None
-
-
-def _is_condition(node: ast.expr) -> bool:
-    operator = getattr(node, "op", node)
-    return isinstance(operator, ast.Compare | ast.And | ast.Or | ast.Not | ast.Invert | ast.BitAnd | ast.BitOr)
 
 
 def _either(condition: Expr, then: Expr, otherwise: Expr) -> Expr:

@@ -6,10 +6,14 @@ import ast
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 from glmsql.algebra import Expr, call, case, clamp, exp, lift, ln, polynomial, power, sqrt
+from glmsql.formula.snippet import Snippet
+from glmsql.schema import Kind
 
+NOT_ALLOWED = "This is not part of the formula language, and formulas are never run as Python."
 # Nearer to zero than this, three terms of a series are closer than a formula that adds 1 and takes it away again.
 _TINY = 1e-4
 
@@ -20,6 +24,10 @@ class Function(NamedTuple):
     """How many arguments it may have."""
     whole: bool = False
     """Whether integers give an integer, as in numpy."""
+    keeps_unit: bool = False
+    """Whether dates give a date, and so must have one unit."""
+    keyword: str = ""
+    """The name of an optional second argument."""
 
 
 def _divide(top: Expr, bottom: Expr) -> Expr:
@@ -39,8 +47,12 @@ def _raise(base: Expr, exponent: Expr) -> Expr:
     return size if k >= 0 else _divide(lift(1), size)
 
 
-def _log(x: Expr) -> Expr:
-    return case((x > 0, ln(x)))
+def _truncate(x: Expr) -> Expr:
+    return case((x >= 0, _floor(x)), (x < 0, 0 - _floor(-x)))
+
+
+def _log(x: Expr, base: Expr | None = None) -> Expr:
+    return case((x > 0, ln(x))) if base is None else _divide(_log(x), _log(base))
 
 
 def _exp(x: Expr) -> Expr:
@@ -90,8 +102,10 @@ COMPARISONS: dict[type[ast.cmpop], str] = {
 }  # fmt: skip
 CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "np.e": math.e, "TRUE": 1, "FALSE": 0}
 FUNCTIONS: dict[str, Function] = {
-    "I": Function(lambda x: x, whole=True),
-    "log": Function(_log),
+    "I": Function(lambda x: x, whole=True, keeps_unit=True),
+    "as.numeric": Function(lambda x: x),
+    "trunc": Function(_truncate, whole=True),
+    "log": Function(_log, keyword="base"),
     "log2": Function(lambda x: _log(x) / math.log(2)),
     "log10": Function(lambda x: _log(x) / math.log(10)),
     "log1p": Function(_log1p),
@@ -101,14 +115,14 @@ FUNCTIONS: dict[str, Function] = {
     "sqrt": Function(lambda x: case((x >= 0, sqrt(x)))),
     "square": Function(lambda x: x * x, whole=True),
     "power": Function(_raise, (2,), whole=True),
-    "abs": Function(lambda x: call("abs", x), whole=True),
+    "abs": Function(lambda x: call("abs", x), whole=True, keeps_unit=True),
     "sign": Function(lambda x: case((x > 0, 1), (x < 0, -1), (x.equals(0), 0)), whole=True),
-    "floor": Function(_floor, whole=True),
-    "ceil": Function(lambda x: 0 - _floor(-x), whole=True),
-    "round": Function(_round, (1, 2), whole=True),
-    "minimum": Function(_minimum, (2,), whole=True),
-    "maximum": Function(_maximum, (2,), whole=True),
-    "clip": Function(lambda x, low, high: _minimum(_maximum(x, low), high), (3,), whole=True),
+    "floor": Function(_floor, whole=True, keeps_unit=True),
+    "ceil": Function(lambda x: 0 - _floor(-x), whole=True, keeps_unit=True),
+    "round": Function(_round, (1, 2), whole=True, keeps_unit=True, keyword="digits"),
+    "minimum": Function(lambda *xs: reduce(_minimum, xs), (2, 3), whole=True, keeps_unit=True),
+    "maximum": Function(lambda *xs: reduce(_maximum, xs), (2, 3), whole=True, keeps_unit=True),
+    "clip": Function(lambda x, low, high: _minimum(_maximum(x, low), high), (3,), whole=True, keeps_unit=True),
     "sin": _within(1e300, "sin"),
     "cos": _within(1e300, "cos"),
     "tan": _within(1e300, "tan"),
@@ -119,14 +133,27 @@ FUNCTIONS: dict[str, Function] = {
     "cosh": Function(lambda x: (_exp(x) + _exp(-x)) / 2),
     "tanh": Function(lambda x: 1 - 2 / (exp(2 * clamp(x, -20, 20)) + 1)),
 }
+MOMENTS: dict[str | None, Kind] = {
+    "as.Date": "date",
+    **dict.fromkeys(("as.POSIXct", "pd.Timestamp", "pd.to_datetime", "np.datetime64"), "timestamp"),
+}
 _SYNONYMS = {
     "absolute": "abs", "ceiling": "ceil", "pmin": "minimum", "pmax": "maximum", "ifelse": "where",
     "asin": "arcsin", "acos": "arccos", "atan": "arctan", "pd.cut": "cut", "cs": "cr",
+    "as.double": "as.numeric", "as.integer": "trunc", "as.factor": "factor", "droplevels": "factor",
+    "as.ordered": "ordered", "np.isnan": "is.na", "pd.isna": "is.na", "pd.isnull": "is.na", "np.mean": "mean",
 }  # fmt: skip
 
 
 def canonical(name: str) -> str:
     """One name for a function that R and numpy spell differently."""
+    name = name.rpartition("::")[2]
     bare = name.removeprefix("np.").removeprefix("numpy.")
     bare = _SYNONYMS.get(bare, bare)
     return bare if bare in FUNCTIONS or bare == "where" else _SYNONYMS.get(name, name)
+
+
+def function_of(snippet: Snippet, node: ast.expr) -> str | None:
+    """The function that a node calls, under its usual name."""
+    name = snippet.name(node.func) if isinstance(node, ast.Call) else None
+    return name and canonical(name)

@@ -6,21 +6,25 @@ import ast
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from glmsql.algebra import Expr, case, every, literal, named
+from glmsql.algebra import Expr, case, exact, literal, named
 from glmsql.errors import DataError
 from glmsql.formula import scaling, splines
 from glmsql.formula.arguments import Arguments, is_number
 from glmsql.formula.contrasts import read_contrast
-from glmsql.formula.expressions import Translator, function_of
+from glmsql.formula.expressions import FACTORS, Translator
+from glmsql.formula.functions import function_of
+from glmsql.formula.literals import SECONDS, Type
+from glmsql.formula.needs import met
 from glmsql.formula.snippet import Snippet
-from glmsql.formula.state import UNLEARNT, Lesson, Profile, State
-from glmsql.formula.variables import OUTSIDE, Factor, Missing, Numeric, Variable, level_from, slug
-from glmsql.limits import MOST_INTERVALS, MOST_KNOTS, MOST_KNOTS_IN_ALL
+from glmsql.formula.state import UNLEARNT, Lesson, Profile
+from glmsql.formula.variables import OUTSIDE, Contrast, Factor, Missing, Numeric, Variable, slug
+from glmsql.limits import DEFAULT_MAX_LEVELS, MOST_INTERVALS, MOST_KNOTS, MOST_KNOTS_IN_ALL
 from glmsql.schema import Level
 
 _BASES = {
@@ -42,17 +46,23 @@ def bind_variable(snippet: Snippet, translator: Translator, number: int) -> Vari
     if isinstance(node, ast.Call) and function in _BASES:
         parameters, basis = _BASES[function]
         return basis(Arguments(snippet, node, parameters, translator.number), translator.memory)
-    if isinstance(node, ast.Call) and function == "C":
-        factor = _categorical(Arguments(snippet, node, _C, translator.number), translator)
-        column = translator.find(snippet, node.args[0]) if node.args else None
-    elif function == "cut" or (column and column.is_factor):
-        if column:
-            column.check_factor()
-        factor = replace(_factor(snippet, node, translator), implicit=function not in ("cut", "sql"))
-    else:
-        return Numeric(snippet.label, (translator.number(snippet, node),), (snippet.label,))
+    if not makes_factor(snippet, translator):
+        value = translator.number(snippet, node)
+        boolean = translator.grammar > 1 and value.varies and translator.is_boolean(snippet, node)
+        return Numeric(snippet.label, (value,), (snippet.label,), boolean=boolean)
+    if column:
+        column.check_factor()
+    factor = replace(_factor(snippet, node, translator)[0], implicit=bool(column) and function != "sql")
+    if isinstance(node, ast.Call) and function in _WRAPPERS and node.args:
+        column = translator.find(snippet, node.args[0])
     name = f"{slug(column.name if column else snippet.label)}_key{number}".lstrip("0123456789_")
     return replace(factor, key=named(name, factor.key, stage="model", cheap=True))
+
+
+def makes_factor(snippet: Snippet, translator: Translator) -> bool:
+    if column := translator.find(snippet, snippet.tree):
+        return column.is_factor
+    return function_of(snippet, snippet.tree) in FACTORS or translator.is_text(snippet, snippet.tree)
 
 
 def check_knots(snippets: Iterable[Snippet], translator: Translator) -> None:
@@ -68,64 +78,135 @@ def check_knots(snippets: Iterable[Snippet], translator: Translator) -> None:
                 raise call.error(f"The splines have over {MOST_KNOTS_IN_ALL:,} knots or `df` in all, the limit.")
 
 
-def _factor(snippet: Snippet, node: ast.expr, translator: Translator) -> Factor:
-    if isinstance(node, ast.Call) and function_of(snippet, node) == "cut":
+def _factor(snippet: Snippet, node: ast.expr, translator: Translator) -> tuple[Factor, Type]:
+    """With the type that its levels are written in."""
+    function = function_of(snippet, node)
+    if isinstance(node, ast.Call) and function == "cut":
         key, labels = _cut(Arguments(snippet, node, _CUT, translator.number), translator)
-        return Factor(snippet.label, key, "text", declared=labels, closed=True)
+        return Factor(snippet.label, key, "text", declared=labels, closed=True, vouched=True), Type("text")
+    if isinstance(node, ast.Call) and function in _WRAPPERS:
+        parameters, wrap = _WRAPPERS[function]
+        return wrap(Arguments(snippet, node, parameters, translator.number), translator)
     if column := translator.find(snippet, node):
-        return Factor(snippet.label, translator.use(column).read("level"), column.kind, declared=column.levels)
-    key = translator.number(snippet, node)
+        factor = Factor(snippet.label, translator.use(column).read("level"), column.kind, declared=column.levels)
+        return factor, translator.type(snippet, node)
+    text = translator.is_text(snippet, node)
+    key = translator.text(snippet, node) if text else translator.number(snippet, node)
     if not key.varies:
         raise snippet.error(node, "A factor needs a column.")
-    return Factor(snippet.label, key, translator.kind(snippet, node))
+    kind = "text" if text else translator.kind(snippet, node)
+    return Factor(snippet.label, key, kind), translator.type(snippet, node) if node in translator.clocks else Type(kind)
 
 
-def _categorical(call: Arguments, translator: Translator) -> Factor:
+def _level(factor: Factor, type_: Type, written: Any) -> Level | None:
+    if factor.labels and factor.declared:
+        return dict(zip(factor.labels, factor.declared, strict=True)).get(written)
+    return type_.level(written)
+
+
+def _categorical(call: Arguments, translator: Translator) -> tuple[Factor, Type]:
     method = call.choice("missing_method", "drop", ("drop", "zero", "convert"))
     missing_name = call.get("missing_name", "(MISSING)", lambda value: isinstance(value, str), "text")
     mark = len(translator.required)
     with translator.memory.barred("" if method == "drop" else "under a `missing_method`"):
-        factor = _factor(call.snippet, call.required("x"), translator)
+        factor, type_ = _factor(call.snippet, call.required("x"), translator)
     if method != "drop":
-        present = every(column.read("present") for column in translator.required[mark:])
+        present = met(translator.required[mark:])
         del translator.required[mark:]
         whole = factor.kind in ("integer", "boolean") and factor.key.reads_table
         level: Level = _MISSING_TEXT if factor.kind == "text" else _MISSING_NUMBER if whole else float(_MISSING_NUMBER)
         key = case((present, factor.key), default=literal(level))
         factor = replace(factor, key=key, missing=Missing(level, missing_name, method == "zero"))
+    factor = _listed(call, factor, type_)
+    if "contrasts" in call.nodes:
+        contrast = read_contrast(call.snippet, call.nodes["contrasts"], partial(_level, factor, type_), translator)
+        factor = replace(factor, contrast=contrast)
+    return replace(factor, spans_intercept=call.flag("spans_intercept", True), vouched=True), type_
+
+
+def _listed(call: Arguments, factor: Factor, type_: Type) -> Factor:
+    """With the `levels` that the call gives, if any."""
+    level = partial(_level, factor, type_)
 
     def are_levels(written: Any) -> bool:
-        levels = {level_from(each, factor.kind) for each in written} if isinstance(written, tuple) else {None}
+        levels = set(map(level, written)) if isinstance(written, tuple) else {None}
         return None not in levels and len(levels) == len(written) > 0
 
     rule = f"a list of distinct values of the factor's own type, which is {factor.kind}"
-    if listed := call.get("levels", None, are_levels, rule):
-        whole = factor.kind == "number" and all(isinstance(each, int) for each in listed)
-        declared: Any = tuple(level_from(each, factor.kind) for each in listed)
-        factor = replace(factor, declared=declared, closed=True, kind="integer" if whole else factor.kind)
-    if "contrasts" in call.nodes:
-        factor = replace(factor, contrast=read_contrast(call.snippet, call.nodes["contrasts"], factor.kind, translator))
-    return replace(factor, spans_intercept=call.flag("spans_intercept", True))
+    if not (listed := call.get("levels", None, are_levels, rule)):
+        return factor
+    whole = factor.kind == "number" and all(isinstance(each, int) for each in listed)
+    declared: Any = tuple(map(level, listed))
+    kind, labels = "integer" if whole else factor.kind, listed if factor.labels else ()
+    return replace(factor, declared=declared, closed=True, kind=kind, labels=labels, first=None)
+
+
+def _r_factor(call: Arguments, translator: Translator) -> tuple[Factor, Type]:
+    """R's factor() and ordered()."""
+    factor, type_ = _factor(call.snippet, call.required("x"), translator)
+    factor = _listed(call, factor, type_)
+    if "labels" in call.nodes:
+        if not factor.closed or not factor.declared:
+            raise call.error("`labels` needs `levels`, to say which value has which label.", "labels")
+        count = len(factor.declared)
+        labels = call.get("labels", (), lambda value: _are_labels(value, count), f"{count} different pieces of text")
+        factor = replace(factor, labels=labels)
+    ordered = call.flag("ordered", function_of(call.snippet, call.node) == "ordered")
+    return replace(factor, contrast=Contrast("poly")) if ordered else factor, type_
+
+
+def _relevel(call: Arguments, translator: Translator) -> tuple[Factor, Type]:
+    """As in R, text names the reference and a number is its place."""
+    factor, type_ = _factor(call.snippet, call.required("x"), translator)
+    if factor.contrast != Contrast():
+        raise call.error("relevel() takes a factor that is not ordered, and has no contrasts or reference yet.", "x")
+    call.required("ref")
+    reference = call.get("ref", "", lambda value: isinstance(value, str) or is_number(value), "a level, in quotes")
+    if not isinstance(reference, str):
+        place = call.whole("ref", None, 1, DEFAULT_MAX_LEVELS) - 1
+        return replace(factor, contrast=Contrast(options=(("base", place),))), type_
+    if (first := _level(factor, type_, reference)) is None:
+        raise call.error("`ref` must be one of the factor's levels.", "ref")
+    return replace(factor, first=first), type_
+
+
+_WRAPPERS = {
+    "C": (_C, _categorical),
+    "factor": (("x", "levels", "labels", "ordered"), _r_factor),
+    "ordered": (("x", "levels", "labels"), _r_factor),
+    "relevel": (("x", "ref"), _relevel),
+}
 
 
 def _cut(call: Arguments, translator: Translator) -> tuple[Expr, tuple[str, ...]]:
     """A key that is the label of x's interval, and all the labels. Given a count, it learns the breaks."""
-    x, right, lowest = call.column(), call.flag("right", True), call.flag("include_lowest", False)
-    rule = f"a rising list of numbers, or a count of intervals, for 2 to {MOST_INTERVALS:,} intervals"
-    call.required("breaks")
-    breaks = call.get("breaks", (), lambda value: _rising(value) or value in range(2, MOST_INTERVALS + 1), rule)
+    x, lowest = call.column(), call.flag("include_lowest", False)
+    type_ = translator.type(call.snippet, call.required("x"))
+    # R closes intervals of dates on the left.
+    right = call.flag("right", function_of(call.snippet, call.required("breaks")) not in ("as.Date", "as.POSIXct"))
+
+    def placed(breaks: Any) -> Any:
+        """In the column's own type."""
+        if not isinstance(breaks, tuple):
+            return breaks
+        typed = type_.kind in SECONDS or type_.single
+        return tuple(type_.level(each) if typed and each not in (math.inf, -math.inf) else each for each in breaks)
+
+    rule = f"a rising list of numbers or dates, or a count of intervals, for 2 to {MOST_INTERVALS:,} intervals"
+    breaks = call.get("breaks", (), lambda value: _rising(placed(value)) or value in range(2, MOST_INTERVALS + 1), rule)
     if not breaks:
         raise call.error(f"`breaks` must be {rule}.", "breaks")
     count, digits = (len(breaks) - 1, 15) if isinstance(breaks, tuple) else (int(breaks), 3)
     labels = call.get("labels", None, lambda value: _are_labels(value, count), f"{count} different pieces of text")
+    ends = placed(breaks)
     if not isinstance(breaks, tuple):
         lesson = _learn_breaks(call.label, x, count)
         breaks = translator.memory.recall(call, x, lesson, lambda state: len(state) == count + 1 and _rising(state))
-        if breaks is None:
+        if (ends := breaks) is None:
             return UNLEARNT, ()
-    labels = labels or _intervals(breaks, digits, right, lowest)
+    own, labels = bool(labels), labels or _intervals(breaks, digits, right, lowest)
 
-    first, *inner, last = map(float, breaks)
+    first, *inner, last = map(float, ends)
     outside = literal(OUTSIDE)
     branches = [(x <= first if right and not lowest else x < first, outside)] if math.isfinite(first) else []
     branches += [(x <= end if right else x < end, literal(label)) for end, label in zip(inner, labels, strict=False)]
@@ -133,7 +214,7 @@ def _cut(call: Arguments, translator: Translator) -> tuple[Expr, tuple[str, ...]
         branches += [(x <= last if right or lowest else x < last, literal(labels[-1])), (x >= last, outside)]
     else:
         branches.append((x >= inner[-1], literal(labels[-1])))
-    return case(*branches), labels
+    return exact(case(*branches)) if own else case(*branches), labels
 
 
 def _learn_breaks(label: str, x: Expr, count: int) -> Lesson:
@@ -157,9 +238,9 @@ def _are_labels(labels: Any, count: int) -> bool:
     return texts and len(labels) == len(set(labels) - {OUTSIDE}) == count
 
 
-def _intervals(breaks: State, digits: int, right: bool, lowest: bool) -> tuple[str, ...]:
+def _intervals(breaks: tuple[Level, ...], digits: int, right: bool, lowest: bool) -> tuple[str, ...]:
     """Such as `(0, 10]`, with more digits if it takes more to tell the breaks apart."""
-    spellings = ([f"{end:.{shown}g}" for end in breaks] for shown in range(digits, 18))
+    spellings = ([end if isinstance(end, str) else f"{end:.{shown}g}" for end in breaks] for shown in range(digits, 18))
     ends = next(ends for ends in spellings if len(set(ends)) == len(ends))
     labels = [f"({a}, {b}]" if right else f"[{a}, {b})" for a, b in pairwise(ends)]
     if lowest:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from glmsql.algebra import ONE, Array, Expr, named, power, product
+from glmsql.algebra import ONE, Array, Expr, lift, named, power, product
 from glmsql.errors import DataError
 from glmsql.formula.arguments import Arguments, is_number
 from glmsql.formula.state import UNLEARNT, Lesson, Means, Memory, Profile, State, Summary
@@ -18,6 +18,7 @@ SCALINGS = {
     "scale": ("x", "center", "scale", "ddof"),
     "standardize": ("x", "center", "scale", "ddof"),
 }
+STATISTICS = ("mean", "sd")
 POLY = ("x", "degree", "raw")
 # Condition numbers of a matrix of sums: one that is good enough to finish on, and one that still gives a better basis.
 _SOUND, _USABLE = 1e4, 1e12
@@ -42,6 +43,15 @@ def scaled(call: Arguments, memory: Memory) -> Expr:
             return UNLEARNT
         centre, spread = state
     return (x - centre) / spread
+
+
+def statistic(call: Arguments, memory: Memory, name: str) -> Expr:
+    """One of `STATISTICS`. Its state is that of `center` or `scale`."""
+    x = call.column()
+    call.flag("na.rm", True)
+    lesson = _learn_scale(call.label, x, None, 1.0 if name == "mean" else None, 1)
+    state = memory.recall(call, x, lesson, lambda state: len(state) == 2)
+    return UNLEARNT if state is None else lift(state[STATISTICS.index(name)])
 
 
 def _learn_scale(label: str, x: Expr, centre: float | None, spread: float | None, ddof: int) -> Lesson:

@@ -7,10 +7,13 @@ import keyword
 import re
 import threading
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from glmsql.errors import FormulaError, printable
-from glmsql.limits import MOST_DEPTH, MOST_NESTING
+from glmsql.formula.operators import LOGICAL, OPERATOR, SPECIAL, SYMBOLS, Regrouping
+from glmsql.limits import MOST_DEPTH, MOST_INTERVALS, MOST_NESTING
 
 TOO_NESTED = f"Brackets nest over {MOST_NESTING} deep, the limit."
 TOO_DEEP = (
@@ -20,11 +23,15 @@ TOO_DEEP = (
 STRING = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 BACKTICKED = r"`(?:[^`]|``)*`"
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-NAME = r"[^\W\d][\w.\u0300-\u036f]*"
-_TOKEN = re.compile(f"(?P<string>{STRING})|(?P<quoted>{BACKTICKED})|{NUMBER}|(?P<name>{NAME})|.", re.S)
+NAME = r"(?:(?:base|stats|splines)::)?[^\W\d][\w.\u0300-\u036f]*"
+# R writes 1, 2, 3 as 1:3, and a whole number as 1L.
+_WHOLE = r"(?P<first>\d{1,9}) ?: ?(?P<last>\d{1,9})(?![\w.])|(?P<whole>\d+)L\b"
+_TOKEN = re.compile(
+    f"(?P<string>{STRING})|(?P<quoted>{BACKTICKED})|{_WHOLE}|{NUMBER}|(?P<name>{NAME})|{OPERATOR}|.", re.S
+)
 _WORDS = frozenset({"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"})
 _PARSING = threading.Lock()  # Python 3.11's parser keeps its depth in one place for all threads
-_STAND_IN = re.compile(rf"{STRING}|\b(_n\d+_)\b")
+_STAND_IN = re.compile(rf"{STRING}|(\b(?:_n\d+_|and|or)\b|\bnot (?!in )|@)")
 
 
 def error_at(text: str, start: int, end: int, message: str) -> FormulaError:
@@ -55,6 +62,11 @@ class Snippet:
     origins: tuple[int, ...]
     """The place in `text` of each byte that Python parsed."""
 
+    @property
+    def has_symbols(self) -> bool:
+        """Whether the tree's `and`, `or` and `not` were written as R writes them."""
+        return "and" in self.spellings
+
     def name(self, node: ast.AST) -> str | None:
         """The column or function that a node names, if it is a name or patsy's Q("name")."""
         match node:
@@ -78,19 +90,30 @@ def column_snippet(name: str, text: str, start: int, end: int) -> Snippet:
     return Snippet(name, tree, text, {"_n0_": "`" + name.replace("`", "``") + "`"}, (start, end))
 
 
-def parse_snippet(text: str, start: int, end: int) -> Snippet:
+def parse_snippet(text: str, start: int, end: int, grammar: int) -> Snippet:
     """Parse `text[start:end]`. Names that Python would reject or alter are swapped for stand-ins first."""
     pieces, origins, spellings, depth = ["("], [start], dict[str, str](), 0
-    for token in _TOKEN.finditer(text, start, end):
+    tokens, specials = list(_TOKEN.finditer(text, start, end)), set[int]()
+    symbols = grammar > 1 and not _has_words(tokens)
+    for token in tokens:
         piece = token[0]
         if token["quoted"] or (token["name"] and not _plain(piece)):
             spellings[f"_n{len(spellings)}_"] = piece
             piece = f" _n{len(spellings) - 1}_ "
         elif token["string"]:
             piece = piece.replace("\n", "\\n").replace("\r", "\\r")
+        elif token["whole"]:
+            piece = token["whole"]
+        elif token["last"] and 0 <= int(token["last"]) - int(token["first"]) <= MOST_INTERVALS:
+            piece = f" c({', '.join(map(str, range(int(token['first']), int(token['last']) + 1)))})"
+        elif piece in SPECIAL:
+            piece = SPECIAL[piece]
+            specials.add(len(origins))
+        elif symbols and piece in LOGICAL:
+            piece = LOGICAL[piece]
         elif piece in "\"'`":
             raise error_at(text, token.start(), token.end(), "This quote is never closed.")
-        elif piece in "#\\;\0":
+        elif piece in "#\\;@\0":
             raise error_at(text, token.start(), token.end(), f"{piece!r} has no meaning in a formula.")
         else:
             piece = " " if piece.isspace() else {"^": "**", "{": "(", "}": ")"}.get(piece, piece)
@@ -101,11 +124,14 @@ def parse_snippet(text: str, start: int, end: int) -> Snippet:
         pieces.append(piece)
         size = len(piece.encode(errors="replace"))
         origins += [token.start()] * (size - 1) + [token.end() if piece.endswith("_ ") else token.start()]
+    source = "".join(pieces) + ")"
+    spellings |= {"@": "%in%", **(SYMBOLS if symbols else {})}
     try:
         # Not catch_warnings: two threads inside it at once would leave every warning of the process ignored.
         warnings.filterwarnings("ignore", module="<glmsql formula>")
         with _PARSING:
-            tree = ast.parse("".join(pieces) + ")", "<glmsql formula>", mode="eval").body
+            tree = ast.parse(source, "<glmsql formula>", mode="eval").body
+        tree = Regrouping(source, specials, symbols=symbols).visit(tree)
         label = _spell(tree, spellings)
         if "\\" in label:  # an escape can spell half of a surrogate pair, which no database will take
             "".join(str(node.value) for node in ast.walk(tree) if isinstance(node, ast.Constant)).encode()
@@ -118,6 +144,12 @@ def parse_snippet(text: str, start: int, end: int) -> Snippet:
     elif "^" in text[start:end] and "**" not in text[start:end]:
         label = label.replace(" ** ", " ^ ")
     return Snippet(label, tree, text, spellings, (*origins, end, end))
+
+
+def _has_words(tokens: Sequence[re.Match[str]]) -> bool:
+    """Whether it has Python's `and`, `or` or `not`. If so, & and | bind as in Python too."""
+    names = [token["name"] for token in tokens if not token[0].isspace()]
+    return any(name in ("and", "or") or (name == "not" and after != "in") for name, after in pairwise([*names, None]))
 
 
 def _plain(name: str) -> bool:

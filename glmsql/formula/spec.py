@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from string import Formatter
 from typing import Literal
 
-from glmsql.algebra import NULL, ONE, TRUE, Expr, call, case, every, literal, named, product, total
+from glmsql.algebra import FALSE, NULL, ONE, TRUE, Expr, call, case, every, literal, named, product, total, walk
 from glmsql.errors import DataError, FormulaError, GlmsqlError, counted, listing
 from glmsql.formula.arguments import positional
+from glmsql.formula.contrasts import check_reference
 from glmsql.formula.expressions import Translator, called
 from glmsql.formula.labels import bind_label
-from glmsql.formula.predictors import bind_variable, check_knots
+from glmsql.formula.marginality import settle
+from glmsql.formula.needs import Need, excuses, met
+from glmsql.formula.predictors import bind_variable, check_knots, makes_factor
 from glmsql.formula.snippet import Snippet, column_snippet, parse_snippet
-from glmsql.formula.state import Learnt, Lesson, Memory
-from glmsql.formula.terms import check_length, parse_terms
+from glmsql.formula.state import Courses, Learnt, Memory
+from glmsql.formula.terms import Terms, check_length, parse_terms
 from glmsql.formula.variables import Factor, Numeric, Variable
 from glmsql.schema import Column, Computed, Kind, Level, Schema, resolved
 
@@ -54,7 +57,7 @@ class Formula:
 
 def _is_level_format(pattern: str) -> bool:
     try:
-        fields = {(field, spec, how) for _, field, spec, how in Formatter().parse(pattern) if field is not None}
+        fields = {(name, spec, how) for _, name, spec, how in Formatter().parse(pattern) if name is not None}
     except (TypeError, ValueError):
         return False
     return fields - {("name", "", None)} == {("category", "", None)}
@@ -86,7 +89,7 @@ class Spec:
     columns: tuple[Column, ...]
     """Every column that is read, in the table's order."""
     required: tuple[Column, ...]
-    """The columns and sql() values without which a row is missing."""
+    """The columns and sql() values without which a row is missing, unless `excuses` says that it can do without."""
     needed: tuple[Column, ...]
     """Those of `required` that the linear predictor reads."""
     clusters: tuple[Expr, ...]
@@ -95,6 +98,10 @@ class Spec:
     """With the formula and the columns, all that `bind` needs to make this spec again, with no database."""
     label: Factor | None = None
     """The response of a labelled formula. `y` is then 1: each row is a success for its own label."""
+    excuses: Mapping[Column, Expr] = field(default_factory=dict)
+    """For each of `required`, the rows on which its value is not used, as in a branch that they do not take."""
+    predictor_excuses: Mapping[Column, Expr] = field(default_factory=dict)
+    """The same for `needed`."""
 
     def _values(self, role: str) -> list[Expr]:
         return [quantity.value for quantity in self.given if quantity.role == role]
@@ -137,12 +144,21 @@ class Spec:
     @property
     def complete(self) -> Expr:
         """Whether a row has a value wherever the model requires one."""
-        return every(column.read("present") for column in self.required)
+        return self.has(self.required)
+
+    def has(self, columns: Iterable[Column]) -> Expr:
+        """Whether a row has those of these columns' values that the model uses."""
+        return met(Need(column, self.excuses.get(column, FALSE)) for column in columns)
+
+    def can_compute(self, *values: Expr) -> Expr:
+        """Whether a row has what these values need, such as its response or its weight."""
+        read = {node.data[:-1] for node in walk(values) if node.reads_table}
+        return self.has(column for column in self.required if column.read("raw").data[:-1] in read)
 
     @property
     def predictable(self) -> Expr:
         """Whether a row has all that its linear predictor needs. It may lack the response and the weights."""
-        return every(column.read("present") for column in self.needed)
+        return met(Need(column, self.predictor_excuses.get(column, FALSE)) for column in self.needed)
 
     @property
     def weighs(self) -> Expr:
@@ -167,6 +183,8 @@ class Spec:
                 f"The response {self.response} is text, so it must have two values, but the rows used have "
                 f"{amount}: {listing(map(repr, levels))}."
             )
+        if self.outcome.first is not None:
+            check_reference(self.outcome, levels)
         key = self.outcome.key.args[0]
         y = case((key.equals(literal(levels[1])), 1), (key.equals(literal(levels[0])), 0))
         return replace(self, y=y, outcomes=levels, given=(Quantity("response", self.response, y), *self.given))
@@ -179,22 +197,22 @@ def bind(formula: Formula, schema: Schema, *, binomial: bool, learnt: Learnt | N
     """
     memory = Memory({} if learnt is None else learnt, can_learn=False)
     type_of: Callable[[Computed], Kind] | None = (lambda column: "number") if learnt is None else None
-    return _bind(formula, Translator(schema, memory, formula.dialect, type_of), binomial, replayed=learnt is not None)
+    translator = Translator(schema, memory, formula.dialect, type_of, formula.grammar)
+    return _bind(formula, translator, binomial, replayed=learnt is not None)
 
 
 def draft(
     formula: Formula, schema: Schema, binomial: bool, learnt: Learnt, type_of: Callable[[Computed], Kind] | None = None
-) -> tuple[Spec, dict[str, Lesson]]:
+) -> tuple[Spec, Courses]:
     """A spec, and the lessons to learn next. While there are any, the spec knows only which rows are used."""
     memory = Memory(learnt, can_learn=True)
-    return _bind(
-        formula, Translator(schema, memory, formula.dialect, type_of), binomial, replayed=False
-    ), memory.lessons
+    translator = Translator(schema, memory, formula.dialect, type_of, formula.grammar)
+    return _bind(formula, translator, binomial, replayed=False), memory.courses()
 
 
 def _bind(formula: Formula, translator: Translator, binomial: bool, *, replayed: bool) -> Spec:
     schema = translator.schema
-    parsed = parse_terms(formula.text, schema, formula.skipped)
+    parsed = parse_terms(formula.text, schema, formula.skipped, formula.grammar)
     label = bind_label(parsed.response, translator) if formula.labelled else None
     success = ONE, None, None, [Quantity("response", parsed.response.label, ONE)]
     y, trials, outcome, given = success if label else _response(parsed.response, translator, binomial)
@@ -225,9 +243,12 @@ def _bind(formula: Formula, translator: Translator, binomial: bool, *, replayed:
             translator.find(snippet, snippet.tree)
     if not terms:
         raise FormulaError("The formula has no terms, so there is nothing to estimate.")
+    if formula.grammar > 1:
+        _check_offsets_kept(parsed)
+        variables |= _both_levels(parsed, terms, variables, formula.drop_first)
 
     given += _option(formula, "offset", translator)
-    needed = translator.required[first_needed:]
+    needed = excuses(translator.required[first_needed:])
     with translator.memory.barred("part of a weight"):
         given += _option(formula, "weights", translator) + _option(formula, "freq_weights", translator)
 
@@ -239,6 +260,7 @@ def _bind(formula: Formula, translator: Translator, binomial: bool, *, replayed:
             raise snippet.error(snippet.tree, f"The data has no column {name!r}.")
         clusters.append(named(f"cluster_{number}", translator.use(column).read("level"), stage="model", cheap=True))
 
+    required = excuses(translator.required)
     position = {index: place for place, index in enumerate(variables)}
     return Spec(
         formula=formula,
@@ -251,12 +273,37 @@ def _bind(formula: Formula, translator: Translator, binomial: bool, *, replayed:
         terms=tuple(tuple(position[index] for index in term) for term in terms),
         given=tuple(given),
         columns=tuple(column for column in schema.values() if column.name in translator.used),
-        required=tuple(dict.fromkeys(translator.required)),
-        needed=tuple(dict.fromkeys(needed)),
+        required=tuple(required),
+        needed=tuple(needed),
         clusters=tuple(clusters),
         learnt=translator.memory.recalled,
         label=label,
+        excuses=required,
+        predictor_excuses=needed,
     )
+
+
+def _check_offsets_kept(parsed: Terms) -> None:
+    for index, snippet in enumerate(parsed.snippets):
+        if (node := called(snippet, "offset")) and (index,) not in parsed.terms:
+            raise snippet.error(node, "An offset cannot be removed: R would keep it. Take it out of the formula.")
+
+
+def _both_levels(
+    parsed: Terms, terms: Sequence[tuple[int, ...]], variables: Mapping[int, Variable], drop_first: bool
+) -> dict[int, Variable]:
+    """The booleans that need a column for each value. It refuses terms that R and formulaic give different columns."""
+    booleans, margin = settle(terms, variables, as_in_r=drop_first)
+    if margin is not None:
+        factors = {index for index, each in variables.items() if each.spans_intercept} | booleans
+        term = next(term for term in terms if margin <= set(term) <= margin | factors)
+        whole, part = ([parsed.snippets[index] for index in term if index in each] for each in (term, margin))
+        raise whole[-1].error(
+            whole[-1].tree,
+            f"R would leave a level out of {':'.join(each.label for each in whole)}, and formulaic would not. To keep "
+            f"every level, add the term {':'.join(each.label for each in part) or 1}.",
+        )
+    return {index: each.with_false() for index in booleans if isinstance(each := variables[index], Numeric)}
 
 
 def _option(
@@ -264,15 +311,15 @@ def _option(
 ) -> list[Quantity]:
     if (text := getattr(formula, role)) is None:
         return []
-    snippet = option_snippet(text, role, translator.schema)
+    snippet = option_snippet(text, role, translator.schema, formula.grammar)
     return [Quantity(role, snippet.label, translator.number(snippet, snippet.tree))]
 
 
-def option_snippet(text: str, option: str, schema: Schema) -> Snippet:
+def option_snippet(text: str, option: str, schema: Schema, grammar: int = 2) -> Snippet:
     """An argument that is a column's exact name, or else an expression."""
     check_length(text, f"`{option}`")
     is_column = resolved(text, schema) in schema
-    return column_snippet(text, text, 0, len(text)) if is_column else parse_snippet(text, 0, len(text))
+    return column_snippet(text, text, 0, len(text)) if is_column else parse_snippet(text, 0, len(text), grammar)
 
 
 def _response(
@@ -289,13 +336,14 @@ def _response(
         trials = counts[0].value + counts[1].value
         y = counts[0].value / call("nullif", trials, 0)
         return y, trials, None, [*counts, Quantity("response", snippet.label, y)]
-    column = translator.find(snippet, snippet.tree)
-    if binomial and (called(snippet, "C") or (column and column.is_factor)):
+    if binomial and makes_factor(snippet, translator):
         with translator.memory.barred("part of a categorical response"):
             outcome = bind_variable(snippet, translator, 0)
         assert isinstance(outcome, Factor)
         if outcome.missing:
             raise snippet.error(snippet.tree, "A response cannot have a `missing_method`.")
+        if "base" in dict(outcome.contrast.options):
+            raise snippet.error(snippet.tree, "Name the response's first level in quotes, as in ref='no'.")
         return NULL, None, outcome, []
     y = translator.number(snippet, snippet.tree)
     if not y.varies:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
-from glmsql.algebra import Expr, given, walk
+from glmsql.algebra import TRUE, Expr, given, walk
 from glmsql.errors import GlmsqlError
 from glmsql.formula.arguments import Arguments, is_number
 
@@ -57,6 +57,8 @@ class Means:
 
 Question: TypeAlias = Profile | Quantiles | Means
 Lesson: TypeAlias = Generator[Question, Any, State]
+Courses: TypeAlias = dict[Expr, dict[str, Lesson]]
+"""Lessons, by which of the rows used they are learnt from."""
 
 
 class Memory:
@@ -68,12 +70,16 @@ class Memory:
         self.known, self.can_learn = known, can_learn
         self.recalled: dict[str, State] = {}
         self.lessons: dict[str, Lesson] = {}
+        self.scopes: dict[str, Expr] = {}
+        """For a transform whose column may be missing in a row used, the rows that have it."""
+        self.recalls = 0
         self._barred = ""
 
     def recall(self, call: Arguments, x: Expr, lesson: Lesson, valid: Callable[[State], bool]) -> State | None:
         """The state of a transform of x, or None until it is learnt."""
         if self._barred:
             raise call.error(f"{call.function}() learns from the rows used, so it cannot be {self._barred}.")
+        self.recalls += 1
         if call.label in self.known:
             return self.checked(call.label, valid)
         if not self.can_learn:
@@ -84,6 +90,12 @@ class Memory:
         if not any(node is UNLEARNT for node in walk([x])):
             self.lessons[call.label] = lesson
         return None
+
+    def courses(self) -> Courses:
+        found: Courses = {}
+        for label, lesson in self.lessons.items():
+            found.setdefault(self.scopes.get(label, TRUE), {})[label] = lesson
+        return found
 
     def checked(self, key: str, valid: Callable[[State], bool]) -> State:
         state = self.known.get(key)

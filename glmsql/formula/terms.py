@@ -25,6 +25,8 @@ from glmsql.formula.snippet import (
 from glmsql.limits import MOST_CHARACTERS, MOST_NESTING
 from glmsql.schema import resolved
 
+_CONDITIONS = frozenset("<>=!&")
+_VALUES = re.compile(r"""c\s*\(|[\d'"\[]""")
 _OPENING = re.compile(r"\s*\(")
 _TOKEN = re.compile(
     rf"\s+|(?P<quoted>{BACKTICKED})|(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<string>{STRING})|\*\*|%in%|.", re.S
@@ -46,7 +48,7 @@ class _Token(NamedTuple):
     end: int
 
 
-def parse_terms(text: str, columns: Collection[str], skipped: Collection[str] = ()) -> Terms:
+def parse_terms(text: str, columns: Collection[str], skipped: Collection[str] = (), grammar: int = 2) -> Terms:
     """A dot stands for `columns`, less `skipped` and those in the response."""
     check_length(text, "The formula")
     tokens = list(_tokens(text))
@@ -56,11 +58,12 @@ def parse_terms(text: str, columns: Collection[str], skipped: Collection[str] = 
     if not tildes or tildes[0] == 0:
         raise error_at(text, 0, 1, "A formula needs a response, a ~, and predictors, as in 'y ~ x + g'.")
     first, last = tokens[0], tokens[tildes[0] - 1]
-    response = _snippet(text, first) if first is last else parse_snippet(text, first.start, last.end)
+    response = _snippet(text, first, grammar) if first is last else parse_snippet(text, first.start, last.end, grammar)
     functions = {node.func for node in ast.walk(response.tree) if isinstance(node, ast.Call)}
     names = ((node, name) for node in ast.walk(response.tree) if (name := response.name(node)) is not None)
     taken = {*skipped, *(name if node in functions else resolved(name, columns) for node, name in names)}
-    reader = _Reader(text, tokens[tildes[0] + 1 :], columns, [name for name in columns if name not in taken])
+    dot = [name for name in columns if name not in taken]
+    reader = (_Reader if grammar > 1 else _FirstReader)(text, tokens[tildes[0] + 1 :], columns, dot)
     terms = in_order(reader.read())
     return Terms(response, tuple(reader.snippets), terms)
 
@@ -99,14 +102,16 @@ def _closing(text: str, opening: int) -> int:
     raise error_at(text, opening, opening + 1, "This bracket is never closed.")
 
 
-def _snippet(text: str, token: _Token) -> Snippet:
+def _snippet(text: str, token: _Token, grammar: int) -> Snippet:
     if token.kind in ("name", "quoted"):
         return column_snippet(unquoted(token.text), text, token.start, token.end)
-    return parse_snippet(text, token.start, token.end)
+    return parse_snippet(text, token.start, token.end, grammar)
 
 
 class _Reader:
-    """Reads the right-hand side by recursive descent. Each rule returns its terms."""
+    """Reads the right-hand side by recursive descent, as R does. Each rule returns its terms."""
+
+    grammar = 2
 
     def __init__(self, text: str, tokens: list[_Token], columns: Collection[str], dot: list[str]) -> None:
         self.text, self.columns, self.dot = text, columns, dot
@@ -116,9 +121,13 @@ class _Reader:
         self.numbers: dict[tuple[str, bool], int] = {}
         self.dotted: Sum = {}
         self.expansion = Expansion(self.error_behind)
+        self.intercept, self.removing = True, False
+        """The last 0 or 1 decides the intercept, wherever it is. Under a minus, each means the other."""
 
     def read(self) -> Sum:
         terms = self.sum(single([INTERCEPT]))
+        if not self.intercept:
+            del terms[frozenset([INTERCEPT])]
         if self.next.kind != "end":
             raise self.unexpected("An operator such as + or : is missing before this.")
         return terms
@@ -137,6 +146,9 @@ class _Reader:
     def unexpected(self, message: str) -> FormulaError:
         if self.next.kind == "|":
             message = "`|` is not supported: glmsql fits no random effects, as in (1 | g), and no multi-part formulas."
+            message += " For a condition, write I(a | b)."
+        elif self.next.kind in _CONDITIONS:
+            message = "A condition needs brackets of its own, as in (x > 2) or I(x > 2)."
         elif self.next.kind == ")" and not self.depth:
             message = "This bracket closes nothing."
         return error_at(self.text, self.next.start, self.next.end, message)
@@ -146,32 +158,59 @@ class _Reader:
         return error_at(self.text, last.start, last.end, message)
 
     def sum(self, terms: Sum) -> Sum:
+        start = self.position
         while True:
-            removing = False
-            while sign := self.accept("+", "-"):
-                removing ^= sign == "-"
-            if self.next.text in ("0", "1") and self.tokens[self.position + 1].kind in ("+", "-", ")", "|", "end"):
-                removing ^= self.next.text == "0"
-                self.accept("number")
-                others = single([INTERCEPT])
+            leading, signs = self.position == start, self.signs()
+            removing = signs.count("-") % 2 == 1
+            if (wanted := self.zero_or_one()) is not None:
+                self.intercept = wanted ^ removing ^ self.removing
             else:
-                others = self.product()
-            if removing:
-                for key in others:
-                    terms.pop(key, None)
-            else:
-                self.expansion.add(terms, others)
+                self.removing ^= removing
+                if "-" in signs[not leading :]:
+                    self.negated(terms, removing)
+                else:
+                    self.change(terms, self.product(), removing)
+                self.removing ^= removing
             if self.next.kind not in ("+", "-"):
                 return terms
 
+    def negated(self, terms: Sum, removing: bool) -> None:
+        """R ignores a term whose minus has no term before it, as in `a + -b`. That is refused where it matters."""
+        if any((key in terms) == removing for key in self.power()):
+            raise self.error_behind("R ignores a term after two signs. Write one: + to add it, or - to remove it.")
+        if self.next.kind in (":", "%in%", "*", "/"):
+            raise self.unexpected("A minus removes terms from those before it, and here there are none.")
+
+    def signs(self) -> list[str]:
+        return list(iter(lambda: self.accept("+", "-") or "", ""))
+
+    def zero_or_one(self) -> bool | None:
+        """Whether it is 1, if either comes next as a term."""
+        text = self.next.text
+        if text in ("0", "1") and self.tokens[self.position + 1].kind in ("+", "-", ")", "|", "end"):
+            self.accept("number")
+            return text == "1"
+        return None
+
+    def change(self, terms: Sum, others: Sum, removing: bool) -> None:
+        if removing:
+            for key in others:
+                terms.pop(key, None)
+        else:
+            self.expansion.add(terms, others)
+
     def product(self) -> Sum:
+        terms = self.nesting()
+        while operator := self.accept("*", "/"):
+            if not terms:
+                raise self.error_behind("No term is left before this.")
+            terms = (self.expansion.cross if operator == "*" else self.expansion.nest)(terms, self.nesting())
+        return terms
+
+    def nesting(self) -> Sum:
         terms = self.interaction()
-        while operator := self.accept("*", "/", "%in%"):
-            others = self.interaction()
-            if operator == "*":
-                terms = self.expansion.cross(terms, others)
-            else:
-                terms = self.expansion.nest(terms, others) if operator == "/" else self.expansion.nest(others, terms)
+        while self.accept("%in%"):
+            terms = self.expansion.within(terms, self.interaction())
         return terms
 
     def interaction(self) -> Sum:
@@ -191,6 +230,9 @@ class _Reader:
 
     def operand(self) -> Sum:
         token = self.next
+        if token.kind == "(" and (last := self.condition_end()):
+            self.position = last + 1
+            return single([self.number(parse_snippet(self.text, token.start, self.tokens[last].end, self.grammar))])
         if self.accept("("):
             self.depth += 1
             if self.depth > MOST_NESTING:
@@ -203,7 +245,7 @@ class _Reader:
             self.depth -= 1
             return terms
         if self.accept("name", "quoted", "expression"):
-            return single([self.number(_snippet(self.text, token))])
+            return single([self.number(_snippet(self.text, token, self.grammar))])
         if self.accept("."):
             if not self.dot:
                 raise self.error_behind("No column is left for the dot to stand for.")
@@ -217,6 +259,20 @@ class _Reader:
             raise self.unexpected("Text is not a term. Put a column's name in backticks, as in `my column`.")
         raise self.unexpected("A column, a function or a bracket should come here.")
 
+    def condition_end(self) -> int | None:
+        """The place of the bracket that closes the next one, if they hold a condition and not terms."""
+        depth, own, marked = 0, set(), False
+        for place in range(self.position, len(self.tokens) - 1):
+            token, after = self.tokens[place : place + 2]
+            depth += (token.kind == "(") - (token.kind == ")")
+            if not depth:
+                return place if "test" in own or (marked and "|" in own) else None
+            tests = token.kind in _CONDITIONS or (token.kind == "%in%" and _VALUES.match(after.text))
+            marked = marked or bool(tests) or token.text.startswith("is.na(")
+            if depth == 1:
+                own.add("test" if tests else token.kind)
+        return None
+
     def number(self, snippet: Snippet) -> int:
         is_name = isinstance(snippet.tree, ast.Name)
         key = resolved(snippet.label, self.columns) if is_name else snippet.label, is_name
@@ -224,3 +280,26 @@ class _Reader:
             self.numbers[key] = len(self.snippets)
             self.snippets.append(snippet)
         return self.numbers[key]
+
+
+class _FirstReader(_Reader):
+    """Formulaic's algebra, for models saved with it: 1 is a term like any other, and `b %in% a` is `a / b`."""
+
+    grammar = 1
+
+    def sum(self, terms: Sum) -> Sum:
+        while True:
+            removing, wanted = self.signs().count("-") % 2 == 1, self.zero_or_one()
+            self.change(terms, self.product() if wanted is None else single([INTERCEPT]), removing ^ (wanted is False))
+            if self.next.kind not in ("+", "-"):
+                return terms
+
+    def product(self) -> Sum:
+        terms = self.interaction()
+        while operator := self.accept("*", "/", "%in%"):
+            others = self.interaction()
+            if operator == "*":
+                terms = self.expansion.cross(terms, others)
+            else:
+                terms = self.expansion.nest(terms, others) if operator == "/" else self.expansion.nest(others, terms)
+        return terms

@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 
 from glmsql.algebra import Expr
 from glmsql.errors import DataError, listing
+from glmsql.formula.literals import SECONDS, Type
 from glmsql.schema import Kind, Level
 
 _EPOCH = datetime.datetime(1970, 1, 1)
-_SECONDS = {"date": 86400, "timestamp": 1}
 OUTSIDE = "(outside the breaks)"
 """The key of a value that is in none of the intervals of `cut`."""
 
@@ -26,12 +26,19 @@ class Numeric:
     """What each of `values` is called in a coefficient's name."""
     spans_intercept: bool = False
     """Whether the values add up to 1, so that the first is dropped where a factor's first level would be."""
+    boolean: bool = False
+    """Whether its last value is 1 for True and 0 for False."""
 
     @classmethod
     def of(cls, name: str, values: Sequence[Expr], *, first: int = 1, spans_intercept: bool = False) -> Numeric:
         """A variable with numbered columns."""
         labels = tuple(f"{name}[{first + place}]" for place in range(len(values)))
         return cls(name, tuple(values), labels, spans_intercept)
+
+    def with_false(self) -> Numeric:
+        """A boolean with a column for each of its values, as a factor has."""
+        labels = tuple(f"{self.name}[{value}]" for value in (False, True))
+        return Numeric(self.name, (1 - self.values[0], self.values[0]), labels, spans_intercept=True, boolean=True)
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,12 @@ class Factor:
     contrast: Contrast = Contrast()
     missing: Missing | None = None
     spans_intercept: bool = True
+    vouched: bool = False
+    """Whether C() says that its levels are meant as they are, however alike they look."""
+    first: Level | None = None
+    """A level that is moved before the others."""
+    labels: tuple[str, ...] = ()
+    """What each of the `declared` levels is called, if not by its value."""
 
     def ordered(self, found: Iterable[Level]) -> tuple[Level, ...]:
         rest = {level: level for level in found}
@@ -82,18 +95,20 @@ class Factor:
                 problem = f"values that `levels` lacks: {listing(repr(self.label(each)) for each in sorted(rest))}. "
                 problem += "List them"
             raise DataError(f"The factor {self.name} has {problem}, or leave those rows out with `where`.")
-        return (*listed, *sorted(rest), *last)
+        return (*sorted([*listed, *sorted(rest)], key=lambda level: level != self.first), *last)
 
     def label(self, level: Level) -> str:
         if self.missing and level == self.missing.level:
             return self.missing.label
+        if self.labels and self.declared and level in self.declared:
+            return self.labels[self.declared.index(level)]
         if isinstance(level, str):
             return level
         if self.kind == "boolean":
             return str(bool(level))
-        if self.kind in _SECONDS:
+        if self.kind in SECONDS:
             try:
-                moment = _EPOCH + datetime.timedelta(seconds=float(level) * _SECONDS[self.kind])
+                moment = _EPOCH + datetime.timedelta(seconds=float(level) * SECONDS[self.kind])
             except OverflowError:
                 return str(level)
             return str(moment.date() if self.kind == "date" else moment)
@@ -104,18 +119,8 @@ Variable: TypeAlias = Numeric | Factor
 
 
 def level_from(written: object, kind: Kind) -> Level | None:
-    """A value written in a formula, as a column of this kind has it. None if it could not have it."""
-    if kind in _SECONDS and isinstance(written, str):
-        try:
-            moment = datetime.datetime.fromisoformat(written)
-        except ValueError:
-            return None
-        return (moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)).timestamp() / _SECONDS[kind]
-    if kind == "text":
-        return written if isinstance(written, str) else None
-    if not isinstance(written, int | float) or not abs(written) < 1e308:
-        return None
-    return int(written) if kind in ("integer", "boolean") and written % 1 == 0 else float(written)
+    """A value that a user gives, as a column of this kind has it. None if it could not have it."""
+    return Type(kind).level(written)
 
 
 def slug(label: str) -> str:

@@ -143,7 +143,7 @@ def _faults(design: Design, family: Family, dialect: Dialect, missing: str) -> I
     for name, stray in _strays(design, dialect).items():
         yield stray, f"bad value: {name} holds a value of the wrong type"
     for column in spec.required if missing == "raise" else ():
-        yield ~column.read("present"), f"bad value: {column.name} is missing"
+        yield ~spec.has([column]), f"bad value: {column.name} is missing"
     for factor, levels in zip(spec.factors, design.levels, strict=True):
         listed = case((some(factor.key.equals(literal(level)) for level in levels), 1))
         yield listed.is_null(), f"levels changed: {factor.name} has a new level"

@@ -20,10 +20,11 @@ FACTORS = [
     "g", "h", "C(f)", "C(b)", "C(f + 1)", "C(x > 0)", "C(g, contr.sum)", "C(f, contr.helmert)", "C(g, contr.diff)",
     "C(f, contr.poly)", "C(g, contr.treatment('c'))", "C(h, levels=['v', 'u'])", "C(h, spans_intercept=False)",
 ]  # fmt: skip
+# Booleans and %in% are R's, which test_against_r.py holds them to.
 TERMS = st.recursive(
-    st.sampled_from(NUMERICS) | st.sampled_from(FACTORS),
+    st.sampled_from([each for each in NUMERICS if each not in ("b", "{x > 0}")]) | st.sampled_from(FACTORS),
     lambda part: (
-        st.builds("({} {} {})".format, part, st.sampled_from(["+", "+", ":", "*", "/", "-", "%in%"]), part)
+        st.builds("({} {} {})".format, part, st.sampled_from(["+", "+", ":", "*", "/", "-"]), part)
         | st.builds("({} + {}) ** 2".format, part, part).map("({})".format)
     ),
     max_leaves=3,
@@ -41,7 +42,11 @@ def table(db):
 def test_a_random_formula_has_formulaics_design(db, table, terms):
     theirs = expected(terms, FRAME)
     assume(0 < theirs.shape[1] <= 60)
-    design = design_of(db, f"y ~ {terms}", table)
+    try:
+        design = design_of(db, f"y ~ {terms}", table)
+    except glmsql.FormulaError as error:
+        assume(not str(error).startswith(("R would leave a level out", "No term is left")))
+        raise
     assert_same_matrix(matrix_of(db, replayed(design), table), theirs)
     assert [name for names in design.term_columns.values() for name in names] == list(theirs.columns)
 

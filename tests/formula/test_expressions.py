@@ -53,7 +53,7 @@ def test_spellings_that_numpy_lacks(db):
         "pmax(x, 1) ^ 2": np.maximum(x, 1) ** 2,
         "log1p(abs(x)) * 1e9": np.log1p(abs(x)) * 1e9,
     }
-    ours = compiled(db, " + ".join(["0", *(f"I({each})" for each in answers)]), FRAME)
+    ours = compiled(db, " + ".join(f"I({each})" for each in answers), FRAME).drop(columns="Intercept")
     np.testing.assert_allclose(ours, np.array(list(answers.values()), dtype=float).T, rtol=1e-12)
 
 
@@ -85,8 +85,8 @@ def test_types_do_not_change_the_arithmetic(db):
 def test_a_date_compares_with_text(db):
     frame = numbered(pd.DataFrame({"y": 1.0, "d": pd.to_datetime(["2023-12-31", "2024-01-01", "2024-06-01"]).date}))
     table = db.load(frame.astype({"d": str}), {"d": "DATE"})
-    ours = matrix_of(db, design_of(db, "y ~ 0 + d + {d >= '2024-01-01'}", table), table)
-    np.testing.assert_array_equal(ours, [[19722, 0], [19723, 1], [19875, 1]])
+    ours = matrix_of(db, design_of(db, "y ~ d + {d >= '2024-01-01'}", table), table)
+    np.testing.assert_array_equal(ours, [[1, 19722, 0], [1, 19723, 1], [1, 19875, 1]])
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The expansion of terms and the choice of which levels to drop are formulaic's, whatever the formula."""
+"""The expansion of terms and the choice of which levels to drop are formulaic's, wherever R's are too."""
 
 import formulaic
 import numpy as np
@@ -31,11 +31,30 @@ PRODUCTS = st.recursive(
 
 @settings(max_examples=100)
 @given(sums(PRODUCTS))
-def test_terms_and_their_order_are_formulaics(text):
+def test_terms_and_their_order_were_formulaics_in_the_first_grammar(text):
     try:
         theirs = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in formulaic.Formula(text)]
     except (FormulaicError, TypeError):
         assume(False)
+    parsed = parse_terms(f"y ~ {text}", [], grammar=1)
+    assert [[parsed.snippets[index].label for index in term] for term in parsed.terms] == theirs
+
+
+SHARED = st.recursive(
+    NAMES,
+    lambda part: (
+        st.builds("{} {} {}".format, part, st.sampled_from([":", "*", "/", "+"]), part)
+        | st.builds("({}){}".format, part, st.sampled_from(["", " ** 2"]))
+    ),
+    max_leaves=8,
+)
+
+
+@settings(max_examples=60)
+@given(SHARED, SHARED, st.sampled_from(["", " - 1", " + 0"]))
+def test_terms_and_their_order_are_formulaics(added, removed, intercept):
+    text = f"{added} - ({removed}){intercept}"
+    theirs = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in formulaic.Formula(text)]
     parsed = parse_terms(f"y ~ {text}", [])
     assert [[parsed.snippets[index].label for index in term] for term in parsed.terms] == theirs
 

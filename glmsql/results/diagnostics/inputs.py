@@ -6,7 +6,7 @@ import datetime
 import math
 import numbers
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,9 +66,15 @@ def inputs_of(design: Design) -> list[Input]:
             new = steps
         else:
             new = [each for each in own if _is_discrete(each) or _has_slope(_values(variable), each)]
-            new += [step for step in steps if not all(_is_discrete(columns[_source(n)]) for n in _leaves([step.node]))]
+            new += [step for step in steps if not _is_covered(step, columns)]
         found += [each for each in dict.fromkeys(new) if not any(each.node is old.node for old in found)]
     return found
+
+
+def _is_covered(step: Input, columns: Mapping[tuple[object, ...], Input]) -> bool:
+    """Whether the levels of its columns show all that it does. `is.na(x)` reads no value, and so has none."""
+    leaves = _leaves([step.node])
+    return bool(leaves) and all(_is_discrete(columns[_source(leaf)]) for leaf in leaves)
 
 
 def _values(variable: Variable) -> Sequence[Expr]:
@@ -161,7 +167,9 @@ def _steps(design: Design, variable: Variable, columns: Sequence[Input]) -> list
         is_column = any(same_source(each.node, whole.node) or each.name == whole.name for each in columns)
         return [] if is_column else [whole]
     values = dict(zip(variable.labels, variable.values, strict=True))
-    if all(map(_is_switch, variable.values)):
+    if variable.boolean and variable.spans_intercept:  # its column for False follows that for True
+        values = {variable.name: variable.values[-1]}
+    if all(map(_is_switch, values.values())):
         return [_two_valued(label, _switch(value)) for label, value in values.items()]
     sloped = {_source(each.node) for each in columns if _has_slope(variable.values, each)}
     conditions = [each for each in _conditions(variable.values) if not sloped & set(map(_source, _leaves([each])))]

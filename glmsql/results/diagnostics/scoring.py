@@ -105,9 +105,7 @@ class Scored:
         valid = [call("abs", self.eta) < _HUGE, self.family.admits(self.eta), weight > 0, weight < _HUGE]
         if self.with_response:
             valid += [call("abs", y) < _HUGE, self.family.distribution.supports(y)]
-        read = {node.data[:-1] for node in walk([spec.weight, y if self.with_response else ONE]) if node.reads_table}
-        given = [column.read("present") for column in spec.required]
-        complete = every([spec.predictable, *(present for present in given if present.data[:-1] in read)])
+        complete = spec.predictable & spec.can_compute(spec.weight, y if self.with_response else ONE)
         # With every number in place, only a level that has no effect can leave the linear predictor NULL.
         numbers = [offset, *(block.value for block in self.layout.blocks)]
         unseen = every([self.eta.is_null(), *(call("abs", number) < _HUGE for number in numbers)])

@@ -135,10 +135,10 @@ def _standard_error(estimate: Estimate, linear: Linear) -> Expr:
 
 def _residual(kind: str, spec: Spec, family: Family, eta: Expr, loose: Collection[str]) -> Expr:
     """As R's. A frequency weight stands for repeated rows, so it is in no row's residual."""
-    y = _observed("y", spec.y, loose)
+    y = _observed("y", spec, spec.y, loose)
     if kind == "response":
         return y - _mean(family.link, eta)
-    weight = _observed("weight", spec.prior_weight * (ONE if spec.trials is None else spec.trials), loose)
+    weight = _observed("weight", spec, spec.prior_weight * (ONE if spec.trials is None else spec.trials), loose)
     distribution, mean = family.distribution, family.mean(_finite(eta))
     if kind == "pearson":
         return case((weight >= 0, (y - mean.mu) * sqrt(weight / distribution.variance(mean))))
@@ -147,6 +147,5 @@ def _residual(kind: str, spec: Spec, family: Family, eta: Expr, loose: Collectio
     return case((y < mean.mu, -1), default=1) * sqrt(case((deviance < 0, 0), default=deviance))
 
 
-def _observed(name: str, value: Expr, loose: Collection[str]) -> Expr:
-    present = every(reread(raw, "present") for raw in inputs([value]))
-    return named(name, case((present & _sound(value, loose), value)))
+def _observed(name: str, spec: Spec, value: Expr, loose: Collection[str]) -> Expr:
+    return named(name, case((spec.can_compute(value) & _sound(value, loose), value)))

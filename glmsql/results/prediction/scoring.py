@@ -101,7 +101,9 @@ def _check_values(
     predictable = substitute(design.spec.predictable, changes)
     for factor, levels in zip(design.spec.factors, design.levels, strict=True):
         key = substitute(factor.key, changes)
-        faults.append((factor, ~key.is_null() & ~substitute(linear.listed(factor.key, levels), changes), key))
+        unlisted = ~key.is_null() & ~substitute(linear.listed(factor.key, levels), changes)
+        spelt = [] if inputs([factor.key], ["text"]) else inputs([key], ["text"])  # numbers that are text here
+        faults.append((replace(factor, kind="text"), unlisted, spelt[0]) if spelt else (factor, unlisted, key))
     if not faults:
         return
     strays = sum(isinstance(owner, str) for owner, _, _ in faults)
