@@ -125,6 +125,13 @@ def resolved(name: str, columns: Collection[str]) -> str:
     return first
 
 
+def unused_name(stem: str, columns: Collection[str]) -> str:
+    """A name for a column of glmsql's own, which is no part of any of theirs."""
+    while any(stem in column.lower() for column in columns):
+        stem += "x"
+    return stem
+
+
 def folded(name: str) -> str:
     """Without letter case, and with an accent spelt one way."""
     return unicodedata.normalize("NFC", name.casefold())

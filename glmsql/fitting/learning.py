@@ -15,6 +15,7 @@ from glmsql.engines.source import Source, fragment
 from glmsql.errors import DataError, counted
 from glmsql.families import Family
 from glmsql.fitting.census import Census, ask, count_where, take_census
+from glmsql.fitting.crossing import crossed
 from glmsql.fitting.levels import not_finite
 from glmsql.fitting.magnitudes import floored
 from glmsql.fitting.survey import LARGEST, summed
@@ -29,6 +30,8 @@ def bind_to_table(formula: Formula, table: Table, family: Family) -> Census:
     skipped = tuple(dict.fromkeys([*formula.skipped, *index_columns(table.schema)]))
     formula = replace(formula, dialect=table.source.dialect.name, skipped=skipped)
     spec, courses = draft(formula, table.schema, family.is_binomial, {}, lambda column: _type_of(column, table))
+    if spec.counts:
+        table = replace(table, source=crossed(table.source, {spec.counts.copy: range(len(spec.counts.values))}))
     census = take_census(spec, table)
     _refuse_strays(census)
     while courses:  # once for each depth of nesting, as in bs(scale(x))

@@ -13,7 +13,7 @@ from glmsql.errors import DataError, FormulaError, GlmsqlError, counted, listing
 from glmsql.formula.arguments import positional
 from glmsql.formula.contrasts import check_reference
 from glmsql.formula.expressions import Translator, called
-from glmsql.formula.labels import bind_label
+from glmsql.formula.labels import Counts, bind_counts, bind_label
 from glmsql.formula.marginality import settle
 from glmsql.formula.needs import Need, excuses, met
 from glmsql.formula.predictors import bind_variable, check_knots, makes_factor
@@ -102,6 +102,8 @@ class Spec:
     """For each of `required`, the rows on which its value is not used, as in a branch that they do not take."""
     predictor_excuses: Mapping[Column, Expr] = field(default_factory=dict)
     """The same for `needed`."""
+    counts: Counts | None = None
+    """Set if that response is a count for each label."""
 
     def _values(self, role: str) -> list[Expr]:
         return [quantity.value for quantity in self.given if quantity.role == role]
@@ -213,7 +215,8 @@ def draft(
 def _bind(formula: Formula, translator: Translator, binomial: bool, *, replayed: bool) -> Spec:
     schema = translator.schema
     parsed = parse_terms(formula.text, schema, formula.skipped, formula.grammar)
-    label = bind_label(parsed.response, translator) if formula.labelled else None
+    counts = bind_counts(parsed.response, translator) if formula.labelled else None
+    label = counts.label if counts else bind_label(parsed.response, translator) if formula.labelled else None
     success = ONE, None, None, [Quantity("response", parsed.response.label, ONE)]
     y, trials, outcome, given = success if label else _response(parsed.response, translator, binomial)
     first_needed = len(translator.required)
@@ -261,6 +264,10 @@ def _bind(formula: Formula, translator: Translator, binomial: bool, *, replayed:
         clusters.append(named(f"cluster_{number}", translator.use(column).read("level"), stage="model", cheap=True))
 
     required = excuses(translator.required)
+    if counts:
+        given += [Quantity("count", *each) for each in counts.values.items()]
+        given.append(Quantity("freq_weights", counts.name, counts.frequency(met(translator.required))))
+
     position = {index: place for place, index in enumerate(variables)}
     return Spec(
         formula=formula,
@@ -280,6 +287,7 @@ def _bind(formula: Formula, translator: Translator, binomial: bool, *, replayed:
         label=label,
         excuses=required,
         predictor_excuses=needed,
+        counts=counts,
     )
 
 
@@ -328,6 +336,8 @@ def _response(
     if node := called(snippet, "cbind"):
         if not binomial:
             raise snippet.error(node, "cbind(successes, failures) needs the binomial or quasibinomial family.")
+        if len(node.args) > 2:
+            raise snippet.error(node, "cbind() takes 2 arguments here. For more labels, use family='multinomial'.")
         with translator.memory.barred("part of a count"):
             counts = [
                 Quantity("count", snippet.spell(part), translator.number(snippet, part))

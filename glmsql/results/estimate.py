@@ -90,7 +90,7 @@ def estimate_from(fit: Fit, cov: str | None, engine: str) -> Estimate:
     penalised = solution.information is None
     cov = None if penalised else cov
     rank = int(np.count_nonzero(np.nan_to_num(solution.beta))) if penalised else len(solution.gamma)
-    check_frequencies(setup.survey, rank)
+    check_frequencies(setup, rank)
     df_resid = totals.nobs - rank
     weighted = setup.spec.trials is not None or setup.spec.formula.weights is not None
     grouped = distribution.name == "binomial" and (weighted or not setup.survey.binary)

@@ -159,7 +159,7 @@ def test_tables():
         ("mode ~ x", {"penalty": glmsql.ElasticNet(0.1)}, GlmsqlError, "no penalty or bounds"),
         ("mode ~ x", {"bounds": {"x": (0, None)}}, GlmsqlError, "no penalty or bounds"),
         ("mode ~ x", {"freq_weights": "x"}, DataError, "0 or more"),
-        ("cbind(k, f) ~ x", {}, FormulaError, "freq_weights"),
+        ("cbind(k, k) ~ x", {}, FormulaError, "twice"),
         ("I(k + 1) ~ x", {}, FormulaError, r"C\(\)"),
         ("C(1 / k) ~ x", {}, DataError, "undefined"),
     ],

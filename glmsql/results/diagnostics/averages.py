@@ -8,20 +8,17 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sqlglot import exp
 
-from glmsql.algebra import ONE, TRUE, ZERO, Array, Expr, case, evaluate, literal, named, substitute, walk
+from glmsql.algebra import ONE, TRUE, ZERO, Array, Expr, case, evaluate, named, substitute, walk
 from glmsql.compiler.moments import key_sizes, keys_of
-from glmsql.compiler.rows import Rows, origin, select
-from glmsql.compiler.stages import Builder
 from glmsql.compiler.sums import Answer, Sum, compile_sums
 from glmsql.engines.connect import Table
-from glmsql.engines.source import Source
+from glmsql.fitting.crossing import crossed
 from glmsql.formula.layout import Block
 from glmsql.results.diagnostics.derivative import derivative, times
 from glmsql.results.diagnostics.inputs import Input, condition_of, same_source
 from glmsql.results.diagnostics.scoring import SCORED, Scored
-from glmsql.schema import Column, Kind, Level
+from glmsql.schema import Column, Kind, Level, unused_name
 
 
 @dataclass(frozen=True)
@@ -162,15 +159,8 @@ def _changes(eta: Expr, each: Input, setting: Column) -> dict[Expr, Expr]:
 
 def _crossed(table: Table, settings: Sequence[Level]) -> tuple[Table, Column, Column]:
     """Each row once for each setting, with two more columns: the setting's number, and its value."""
-    name = "glm_setting"
-    while any(name in column.lower() for column in table.schema):
-        name += "x"
+    name = unused_name("glm_setting", table.schema)
     kinds: dict[type, Kind] = {str: "text", int: "integer"}
     number, value = Column(f"{name}_number", "integer"), Column(name, kinds.get(type(settings[0]), "number"))
-
-    builder = Builder(table.source)
-    rows = [[builder.printer(literal(each)) for each in row] for row in enumerate(settings)]
-    join = exp.Join(this=builder.listing("settings", [number.name, value.name], rows), kind="CROSS")
-    query = select([exp.Star()], origin(Rows(table.source), builder.printer), joins=[join])
-    source = Source(table.source.dialect, query=builder.statement(query).sql())
+    source = crossed(table.source, {number: range(len(settings)), value: settings})
     return Table(table.engine, source, {**table.schema, number.name: number, value.name: value}), number, value
