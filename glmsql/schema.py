@@ -82,6 +82,8 @@ class Parsed(Stored):
     """Whether its numbers had a decimal comma, or marks between thousands."""
     twin: str = ""
     """The name given to a later column whose own differed from this one's only in letter case."""
+    odd_levels: list[str] = field(default_factory=list, compare=False)
+    """A value that may have been meant as missing, until a notice has said so."""
 
     def as_written(self) -> Column:
         return Column(self.spelling, "text") if self.spelling else self
@@ -92,6 +94,11 @@ class Parsed(Stored):
     def check_factor(self) -> None:
         if self.in_doubt:
             raise DataError(f"Column {self.name!r} is in doubt: {self.note}. If it is a factor, write C({self.name}).")
+        while self.odd_levels:
+            warn(
+                f"Column {self.name!r} has a level {self.odd_levels.pop()!r}. If that means missing, leave it out with "
+                f"`where`. If not, write C({self.name})."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,6 +15,7 @@ _OPTIONS = {
     "decimal": Annotated[str | None, Option(metavar="MARK", help="Its decimal mark: a point or a comma.")],
     "date_order": Annotated[str | None, Option(metavar="ORDER", help="dmy, mdy or ymd, for dates like 01/02/2024.")],
     "header_row": Annotated[int | None, Option(metavar="ROW", help="The row of its columns' names, from 1.")],
+    "footer_rows": Annotated[int | None, Option(metavar="COUNT", help="How many of its last rows are not data.")],
     "sheet": Annotated[str | None, Option(metavar="NAME", help="Which of a workbook's sheets to read.")],
 }
 

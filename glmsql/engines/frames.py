@@ -87,12 +87,15 @@ def _only(frame: Any, names: list[str]) -> Any:
 
 
 def _from_pandas(frame: Any, names: list[str]) -> tuple[Any, Metadata]:
-    from glmsql.engines.series import readable
+    from glmsql.engines.series import is_plain, readable
 
     pandas = sys.modules["pandas"]
     frame = frame.copy(deep=False)
     frame.index, frame.columns = pandas.RangeIndex(len(frame)), names
-    found = {name: readable(column) for name, column in frame.items()}
+    found = {name: readable(frame[name]) for name, dtype in frame.dtypes.items() if not is_plain(dtype)}
+    if not found:
+        return frame, Metadata()
+    found = {name: found.get(name, (column, {})) for name, column in frame.items()}
     columns = {name: column for name, (column, _) in found.items() if column is not None}
     traits = {name: own for name, (_, own) in found.items()}
     if not any(isinstance(column.dtype, pandas.ArrowDtype) for column in columns.values()):

@@ -15,6 +15,11 @@ from glmsql.engines.metadata import PERIODS, Traits, as_numbers, unusable
 _NOT_SCALARS = (list, tuple, set, dict, np.ndarray, bytes, bytearray, complex, np.complexfloating, datetime.time)
 
 
+def is_plain(dtype: object) -> bool:
+    """Whether it is one of the usual NumPy types, which need nothing done."""
+    return isinstance(dtype, np.dtype) and dtype.isnative and dtype.char in "?bBhHiIlLqQfdM"
+
+
 def readable(column: pd.Series) -> tuple[pd.Series | None, Traits]:
     """Most columns are returned as they are, and none for one that no model can use."""
     dtype = column.dtype
@@ -103,7 +108,7 @@ def _spread(present: Any, missing: Any, dtype: type) -> Any:
 def _from_moments(column: pd.Series, present: Any) -> tuple[pd.Series | None, Traits]:
     zones = {zone and _zone(zone) for zone in {getattr(each, "tzinfo", None) for each in present}}
     if zones == {None}:
-        return pd.Series(np.where(column.isna(), None, column).astype("datetime64[us]")), {}
+        return pd.Series(column.where(column.notna(), None).to_numpy().astype("datetime64[us]")), {}
     if None in zones:
         return None, unusable("holds times with a zone and times with none. Give each of them one")
     return pd.to_datetime(column, utc=True), {"zone": zones.pop() if len(zones) == 1 else "UTC"}

@@ -99,7 +99,7 @@ def test_a_column_is_typed_by_all_its_values(written):
 DAYS = pd.Series(pd.date_range("2020-01-01", periods=60))
 
 
-@pytest.mark.parametrize("form", ["({:.3f})", "{:.3f}-", "${:.2f}", "{:.1%}"])
+@pytest.mark.parametrize("form", ["({:.3f})", "{:.3f}-"])
 def test_amounts_in_another_spelling_are_not_a_silent_factor(written, form):
     with pytest.raises(DataError, match=r"'x' .*holds .* write C\(x\)"):
         glmsql.fit("normal ~ x", written(FRAME.assign(x=FRAME.x.abs().map(form.format)).to_csv()))

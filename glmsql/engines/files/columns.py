@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from glmsql.engines.base import Engine
 from glmsql.engines.duckdb import DIALECT, text
-from glmsql.engines.files.readings import MISSING, TESTS, VALUE, Misfits, deciding
+from glmsql.engines.files.readings import MISSING, RAW, TESTS, VALUE, Misfits, deciding
 from glmsql.engines.source import quoted
 
 _HEAD = 2000
@@ -14,7 +14,8 @@ _HEAD = 2000
 
 def filled(sql: str, name: str) -> str:
     """One of the readings' SQL, for a column."""
-    return sql.replace(VALUE, f"trim({quoted(name, DIALECT)})")
+    column = quoted(name, DIALECT)
+    return f"trim({column})".join(part.replace(RAW, column) for part in sql.split(VALUE))
 
 
 def misfits_of(engine: Engine, rows: str, names: Sequence[str]) -> dict[str, Misfits]:

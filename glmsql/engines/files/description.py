@@ -24,6 +24,7 @@ class File:
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 01/02/2024.
         header_row: The row that holds the columns' names, counting from 1. Those above it are skipped.
         sheet: The name of a workbook's sheet.
+        footer_rows: How many rows at the end are not data, blank ones aside. 0 keeps a row that looks like totals.
     """
 
     path: str | os.PathLike[str]
@@ -34,9 +35,10 @@ class File:
     date_order: str | None = None
     header_row: int | None = None
     sheet: str | None = None
+    footer_rows: int | None = None
 
     def __post_init__(self) -> None:
-        row, delimiter = self.header_row, self.delimiter
+        delimiter = self.delimiter
         rules = {
             "encoding": (_is_encoding(self.encoding), "a text encoding, such as 'cp1252'"),
             "delimiter": (
@@ -45,10 +47,8 @@ class File:
             ),
             "decimal": (self.decimal in (".", ","), "'.' or ','"),
             "date_order": (self.date_order in ("dmy", "mdy", "ymd"), "'dmy', 'mdy' or 'ymd'"),
-            "header_row": (
-                isinstance(row, numbers.Integral) and not isinstance(row, bool) and 1 <= int(row) < 2**31,
-                "a row's number, counting from 1",
-            ),
+            "header_row": (_is_count(self.header_row, 1), "a row's number, counting from 1"),
+            "footer_rows": (_is_count(self.footer_rows, 0), "a number of rows"),
             "sheet": (isinstance(self.sheet, str), "a sheet's name"),
         }
         if not isinstance(self.path, str | os.PathLike) or not isinstance(os.fspath(self.path), str):
@@ -61,6 +61,10 @@ class File:
 def option(name: str, value: object) -> str:
     """How to give one of `File`'s options, for a message that may reach Python or a shell."""
     return f"--{name.replace('_', '-')} {value!r} or glmsql.File(path, {name}={value!r})"
+
+
+def _is_count(value: object, least: int) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and least <= int(value) < 2**31
 
 
 def _is_encoding(name: str | None) -> bool:

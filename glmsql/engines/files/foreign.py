@@ -68,7 +68,8 @@ def _feather(path: Path) -> Iterator[Any]:
             batches = map(reader.get_batch, range(reader.num_record_batches))
         else:
             reader = batches = pyarrow.ipc.open_stream(file)
-        held, cells = [], 0
+        held: list[Any] = []
+        cells = 0
         for batch in batches:
             if cells >= _CELLS:
                 yield pyarrow.Table.from_batches(held)

@@ -17,7 +17,13 @@ from glmsql.errors import DataError
 
 _DELIMITERS = ("\t", ";", "|", ",")  # a tie goes against the comma, which also occurs in numbers and names
 _HEAD_LINES = 300
-_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,/: -]*(?:[eE][-+]?\d+)?")
+NUMBER = re.compile(r"[-+(]?[$€£¥]? ?[-(]?[.,]?\d[\d.,/: -]*(?:[eE][-+]?\d+)?\s?[%$€£]?\)?")
+TOTAL = (
+    r"(?:.* )?(?:(?:sub-?)?tota(?:l[es]?|al|ux)|sum|summ[ae]|somm[ae]|(?:ins)?gesamt(?:ergebnis|summe)?|ergebnis"
+    r"|suma|razem|celkem|итого|всего|合計|合计|总计|総計)(?:[ :].*)?|all|overall"
+)
+"""What a row of totals is called, in any letter case. DuckDB reads this pattern too."""
+NOTE = re.compile(r"(?i)(?:sources?|notes?|quelle|fuente|fonte)\s*:|[*#†©] |\(\d+ rows?( affected)?\)")
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class _Row(NamedTuple):
 
     @property
     def numeric(self) -> set[int]:
-        return {place for place, cell in enumerate(self.cells) if _NUMBER.fullmatch(cell.strip())}
+        return {place for place, cell in enumerate(self.cells) if NUMBER.fullmatch(cell.strip())}
 
 
 def layout_of(text: TextIO, file: File) -> Layout:

@@ -20,7 +20,9 @@ from glmsql.engines.files.columns import filled, misfits_of
 from glmsql.engines.files.description import File
 from glmsql.engines.files.folders import partition_of
 from glmsql.engines.files.foreign import Part, merged, write_parts
-from glmsql.engines.files.readings import Reading, choose, decimals_shown
+from glmsql.engines.files.furniture import without_furniture
+from glmsql.engines.files.readings import Misfits, Reading, choose, decimals_shown, has_type
+from glmsql.engines.files.spellings import formats_of, text_readings
 from glmsql.engines.files.splitting import Fields, split, write_parquet
 from glmsql.engines.files.unpacking import STDIN, unpacked
 from glmsql.engines.files.workbooks import write_sheet
@@ -122,6 +124,7 @@ def _split(engine: DuckDB, path: str, file: File, target: Path) -> Fields | list
             _write_lines(engine, plain, spare)
             plain = spare
         fields = split(engine, plain, file, title_of(path), partition_of(os.fspath(file.path), path), target)
+        fields = without_furniture(engine, target, fields, file, title_of(path))
     except TimedOut:
         raise
     except (DataError, EngineError, OSError) as error:
@@ -156,8 +159,8 @@ def _typed(engine: Engine, copy: Copy, rows: str, parts: Mapping[str, Fields], f
     names = [
         name for name in names if given.get(name, name) or misfits[name]["empty"] is not None
     ]  # a trailing delimiter
-    shown, delimiters = decimals_shown(misfits), {each.layout.delimiter for each in parts.values()}
-    readings = {name: choose(misfits[name], file, shown, delimiters) for name in names}
+    delimiters = {each.layout.delimiter for each in parts.values()}
+    readings = _readings(engine, rows, {name: misfits[name] for name in names}, file, delimiters)
 
     prefix = "written "
     while any(name.lower().startswith(prefix) for name in names):
@@ -173,6 +176,7 @@ def _typed(engine: Engine, copy: Copy, rows: str, parts: Mapping[str, Fields], f
         name: Parsed(
             name, schema[name].kind, note=each.note, in_doubt=each.in_doubt, is_code=each.is_code,
             respelt=each.respelt, spelling=spellings.get(name, ""), twin=twins.get(name.lower(), ""),
+            notices=list(each.notices), odd_levels=[] if each.odd_level is None else [each.odd_level],
         )
         for name, each in readings.items()
     }  # fmt: skip
@@ -181,6 +185,19 @@ def _typed(engine: Engine, copy: Copy, rows: str, parts: Mapping[str, Fields], f
     # In a file of one column, a row with nothing in it is a missing value.
     blank = len(names) > 1 and _has_blank_rows(engine, rows, names)
     return Copy(copy.folder, columns, readings, blank, originals if readable else None)
+
+
+def _readings(
+    engine: Engine, rows: str, misfits: Mapping[str, Misfits], file: File, delimiters: set[str]
+) -> dict[str, Reading]:
+    untyped = [name for name, each in misfits.items() if not has_type(each) and each["no word"] is None]
+    formats = formats_of(engine, rows, untyped)
+    shown = decimals_shown({**misfits, **{name: each.misfits for name, each in formats.items()}})
+    readings = {name: choose(name, each, file, shown, delimiters) for name, each in misfits.items()}
+    for name, each in formats.items():
+        own = shown or ({each.decimal} if each.decimal and ";" not in delimiters else set())
+        readings[name] = each.reading(name, choose(name, each.misfits, file, own, delimiters)) or readings[name]
+    return readings | text_readings(engine, rows, {name: each for name, each in readings.items() if each.sql is None})
 
 
 def _selected(readings: Mapping[str, Reading]) -> str:

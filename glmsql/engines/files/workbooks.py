@@ -81,6 +81,8 @@ def _spelt(value: Any, decimal: str) -> str:
             return str(value).lower()
         case float():
             return repr(value).removesuffix(".0").replace(".", decimal)
+        case datetime.timedelta():
+            return _spelt(value.total_seconds(), decimal)
         case datetime.datetime():
             return value.isoformat(" ").removesuffix(" 00:00:00")
     return str(value)
