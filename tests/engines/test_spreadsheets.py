@@ -166,7 +166,7 @@ def test_a_dot_is_missing_and_counted(save):
 
 def test_quotes_show_what_is_missing_in_text(save):
     assert read(save('"g","y"\n"a",NA\nNA,2\n"",3\n')) == {"g": ["a", None, ""], "y": [None, 2, 3]}  # as R writes
-    assert read(save('"g","y"\n"NA",1\n')) == {"g": ["NA"], "y": [1]}
+    assert read(save('"g","y"\n"NA",1\n"a",2\n')) == {"g": ["NA", "a"], "y": [1, 2]}
     assert read(save('"g","y"\n"NA","1"\n"","2"\n')) == {"g": ["NA", None], "y": [1, 2]}
     with pytest.warns(UserWarning, match=r"has a level 'NA'.*write C\(g\)"):
         glmsql.fit("y ~ g", save("g,y\nM,1\nF,2\nNA,4\nM,2\n"))
