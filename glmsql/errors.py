@@ -46,6 +46,12 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
     return f"The choices are {listing(by_case.values(), most=12)}."
 
 
+def described(value: object) -> str:
+    """An argument for a message: itself if that is short, and otherwise its type."""
+    text = repr(value)
+    return text if len(text) <= 80 and "\n" not in text else f"this {type(value).__name__}"
+
+
 def listing(items: Iterable[object], most: int = 6) -> str:
     """The first few items, for a message."""
     texts = [str(item) for item in items]

@@ -8,14 +8,14 @@ from typing import Any
 
 from glmsql.algebra import ONE
 from glmsql.api.request import Request, columns_named
-from glmsql.errors import DataError, GlmsqlError
+from glmsql.errors import DataError, GlmsqlError, described
+from glmsql.fitting.doubts import warn_of_rows
 from glmsql.fitting.learning import bind_to_table
 from glmsql.fitting.routes import Fit
 from glmsql.fitting.survey import Questions
 from glmsql.groups.keys import key_column
 from glmsql.groups.routes import Unfitted, fit_groups
 from glmsql.groups.units import REPEATS, with_zeros
-from glmsql.results.doubts import are_not_counts, warn_of_rows
 from glmsql.results.estimate import Estimate, estimate_from
 from glmsql.results.groups.models import GroupedModels
 from glmsql.results.progress import showing
@@ -58,13 +58,13 @@ def fit_by(
     """
     names = tuple(by) if isinstance(by, list | tuple) else (by,)
     if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-        raise GlmsqlError(f"`by` is a column's name, or a list of different ones, not {by!r}.")
+        raise GlmsqlError(f"`by` is a column's name, or a list of different ones, not {described(by)}.")
     for name, default in _UNSUPPORTED.items():
         if options.pop(name, default) is not default:
             raise GlmsqlError(f"`{name}` does not apply to `fit_by`. {_INSTEAD}")
     request = Request.of(formula, data, **options)
     for name, value, allowed in (("cov", cov, ("model", None)), ("method", request.options.method, ("auto", "irls"))):
-        if value not in allowed:
+        if not isinstance(value, str | None) or value not in allowed:
             raise GlmsqlError(f"{name}={value!r} does not apply to `fit_by`. {_INSTEAD}")
     if request.family.lacks_theta:
         raise GlmsqlError("`fit_by` cannot estimate theta. Give it, as in 'negative_binomial(2)'.")
@@ -85,7 +85,7 @@ def fit_by(
     if not fitted:
         notes = (each.note for each in found.values() if isinstance(each, Unfitted) and each.status == "failed")
         raise DataError(f"No group can be fitted. In the first: {next(notes)}")
-    warn_of_rows(next((setup for setup in fitted if are_not_counts(setup.survey)), fitted[0]))
+    warn_of_rows(min(fitted, key=lambda setup: setup.survey.totals.nobs / setup.survey.rows))
     models = GroupedModels(columns, found, table.engine.queries)
     models._warn()
     return models

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from glmsql.api.request import Request
 from glmsql.errors import GlmsqlError
+from glmsql.fitting.doubts import warn_of_rows
 from glmsql.multinomial.family import MULTINOMIAL
 from glmsql.multinomial.routes import fit_labels
 from glmsql.multinomial.stacking import Stack
-from glmsql.results.doubts import warn_of_rows
 from glmsql.results.estimate import estimate_from
 from glmsql.results.multinomial.model import MultinomialModel
 from glmsql.results.multinomial.sandwich import with_sandwich
@@ -20,7 +22,7 @@ from glmsql.results.multinomial.sandwich import with_sandwich
 def fit_multinomial(request: Request, cov: str | None, baseline: Any, labels: Any) -> MultinomialModel:
     if cov in ("HC2", "HC3"):
         raise GlmsqlError(f"{cov} needs one leverage for each row, which a multinomial model lacks. Use cov='HC1'.")
-    if labels is not None and (isinstance(labels, str | Set | Mapping) or not isinstance(labels, Iterable)):
+    if labels is not None and (isinstance(labels, str | Set | Mapping) or not np.iterable(labels)):
         raise GlmsqlError(f"`labels` is a list of the response's labels, in order, not {labels!r}.")
     request = replace(request, family=MULTINOMIAL, formula=replace(request.formula, labelled=True))
     with request.opened() as questions:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from glmsql.api.request import Request
-from glmsql.errors import ConvergenceWarning, GlmsqlError, listing, warn
+from glmsql.errors import ConvergenceWarning, GlmsqlError, described, listing, warn
+from glmsql.fitting.doubts import warn_of_rows
 from glmsql.fitting.options import check_count
 from glmsql.limits import MOST_FOLDS
-from glmsql.penalties.elastic_net import Bounds, ElasticNet
+from glmsql.penalties.elastic_net import Bounds, ElasticNet, check_bounds
 from glmsql.penalties.grid import Grid
 from glmsql.penalties.routes import Route, begin
-from glmsql.results.doubts import warn_of_rows
 from glmsql.results.estimate import estimate_from, with_penalty
 from glmsql.results.model import Model
 from glmsql.results.paths import CrossValidation, Path, score_table
@@ -49,9 +49,10 @@ def fit_path(
     """
     request, grid = Request.of(formula, data, **options), Grid.of(alphas, n_alphas, min_alpha_ratio)
     net = ElasticNet(1, l1_ratio, P1, P2, standardize)
+    check_bounds(bounds)
     with request.opened() as questions:
         route = begin(questions, net, bounds, request.options)
-        return _path(route, l1_ratio, *grid.follow(route.search, l1_ratio))
+        return _path(route, net.l1_ratio, *grid.follow(route.search, net.l1_ratio))
 
 
 def fit_cv(
@@ -78,11 +79,17 @@ def fit_cv(
     """
     request, grid = Request.of(formula, data, **options), Grid.of(alphas, n_alphas, min_alpha_ratio)
     ratios: Any = [l1_ratio] if isinstance(l1_ratio, numbers.Real | str) or not np.iterable(l1_ratio) else l1_ratio
-    nets = [ElasticNet(1, ratio, P1, P2, standardize) for ratio in dict.fromkeys(ratios)]
+    given = [ElasticNet(1, ratio, P1, P2, standardize) for ratio in ratios]
+    by_ratio = {net.l1_ratio: net for net in given}
+    ratios = sorted(by_ratio) if isinstance(ratios, Set) else list(by_ratio)
+    nets = [by_ratio[ratio] for ratio in ratios]
+    check_bounds(bounds)
     if not nets:
         raise GlmsqlError("`l1_ratio` must be a number, or a list of at least one.")
     if isinstance(folds, str):
         request = replace(request, formula=replace(request.formula, cluster=(folds,), skipped=(folds,)))
+    elif not isinstance(folds, numbers.Number):
+        raise GlmsqlError(f"`folds` is a number of folds, or a column's name, not {described(folds)}.")
     else:
         check_count("folds", folds, 2)
         if (folds := int(folds)) > MOST_FOLDS:

@@ -11,7 +11,7 @@ from glmsql.engines.connect import Dataset
 from glmsql.errors import GlmsqlError, did_you_mean
 from glmsql.families import Family
 from glmsql.fitting.learning import bind_to_table
-from glmsql.fitting.options import Options
+from glmsql.fitting.options import Options, check_flag
 from glmsql.fitting.survey import Questions
 from glmsql.formula.spec import Formula
 from glmsql.multinomial.family import is_multinomial
@@ -42,10 +42,15 @@ class Request:
     @classmethod
     def of(cls, formula: str, data: Any, **given: Any) -> Request:
         """`given` are any of `fit`'s arguments that describe the rows, the family or the search."""
+        for name in given.keys() & {"cov", "cluster", "penalty"}:
+            raise GlmsqlError(f"There is no argument {name!r} here. It goes with fit().")
         for name in given.keys() - {*_TEXT, *_OPTIONS, *_OTHERS}:
             raise GlmsqlError(
                 f"There is no argument {name!r} here. {did_you_mean(name, (*_OTHERS, *_TEXT, *_OPTIONS))}"
             )
+        if isinstance(data, str) and not isinstance(formula, str):
+            raise GlmsqlError(f"The formula comes first, as text, and then the data; got {type(formula).__name__}.")
+        check_flag("drop_first", given.get("drop_first"))
         if is_multinomial(given.get("family", "gaussian"), given.get("link")):
             raise multinomial_needs_fit()
         return cls(

@@ -12,15 +12,15 @@ from glmsql.api.request import Request, multinomial_needs_fit
 from glmsql.engines.connect import Dataset
 from glmsql.errors import GlmsqlError
 from glmsql.families import Family
+from glmsql.fitting.doubts import warn_of_rows
 from glmsql.fitting.options import Options, check_choice, cluster_columns
 from glmsql.fitting.plan import Plan, plan_from_data, plan_from_schema
 from glmsql.fitting.setup import Setup
 from glmsql.fitting.survey import Questions, Survey, check_dense
 from glmsql.formula.spec import Formula
 from glmsql.multinomial.family import is_multinomial
-from glmsql.penalties.elastic_net import Bounds, ElasticNet
+from glmsql.penalties.elastic_net import Bounds, ElasticNet, check_bounds
 from glmsql.penalties.routes import fit_penalised
-from glmsql.results.doubts import warn_of_rows
 from glmsql.results.estimate import estimate_from, with_penalty
 from glmsql.results.inference.sandwich import check_size, with_sandwich
 from glmsql.results.model import Model
@@ -115,6 +115,7 @@ def fit(
         raise GlmsqlError(
             f"`penalty` must be a glmsql.ElasticNet, as in ElasticNet(0.01, l1_ratio=1), not {penalty!r}."
         )
+    check_bounds(bounds)
     net = penalty or ElasticNet(0)
     robust = cov not in (None, "model") or cluster is not None
     if not (drop_first or net.alpha):

@@ -16,6 +16,7 @@ from glmsql.errors import DataError, counted
 from glmsql.families import Family
 from glmsql.fitting.census import Census, ask, count_where, take_census
 from glmsql.fitting.crossing import crossed
+from glmsql.fitting.doubts import check_frequencies
 from glmsql.fitting.levels import not_finite
 from glmsql.fitting.magnitudes import floored
 from glmsql.fitting.survey import LARGEST, summed
@@ -100,6 +101,7 @@ class _Teacher:
         answer = ask(self.table, self.rows, wanted, "learn")
         rows, count = answer.total(ROW_COUNT), answer.total(frequency)
         self.census.check_used(int(rows), "drop")
+        check_frequencies(self.census.spec, count, rows, 1)
         for question, listed in sums.items():
             totals = [answer.total(each) for each in listed]
             if isinstance(question, Means):

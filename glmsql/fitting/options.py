@@ -8,7 +8,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from glmsql.errors import GlmsqlError, did_you_mean
+import numpy as np
+
+from glmsql.errors import GlmsqlError, described, did_you_mean
 
 METHODS = ("auto", "irls", "one_step", "one_step_score")
 
@@ -37,12 +39,18 @@ class Options:
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise GlmsqlError(f"`{name}` cannot be {value!r}. {did_you_mean(str(value), choices)}")
+        raise GlmsqlError(f"`{name}` cannot be {described(value)}. {did_you_mean(str(value), choices)}")
 
 
 def check_count(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise GlmsqlError(f"`{name}` must be a whole number of {least} or more, not {value!r}.")
+        raise GlmsqlError(f"`{name}` must be a whole number of {least} or more, not {described(value)}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Otherwise "no" would be true, as would an `alpha` given in a flag's place."""
+    if not (value is None or (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1))):
+        raise GlmsqlError(f"`{name}` is True or False, not {described(value)}.")
 
 
 def cluster_columns(cluster: Any, cov: str | None) -> tuple[str, ...]:
@@ -50,7 +58,7 @@ def cluster_columns(cluster: Any, cov: str | None) -> tuple[str, ...]:
         return ()
     columns = tuple(cluster) if isinstance(cluster, list | tuple) else (cluster,)
     if not all(isinstance(name, str) for name in columns) or len(columns) not in (1, 2) or columns[:1] == columns[1:]:
-        raise GlmsqlError(f"`cluster` is a column's name, or a list of two different ones, not {cluster!r}.")
+        raise GlmsqlError(f"`cluster` is a column's name, or a list of two different ones, not {described(cluster)}.")
     if cov not in ("model", "HC0", "HC1"):
         raise GlmsqlError(f"`cluster` goes with cov='HC0' or cov='HC1', not cov={cov!r}.")
     return columns

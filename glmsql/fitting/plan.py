@@ -19,10 +19,12 @@ from glmsql.engines.source import Source, source_from_text
 from glmsql.errors import DataError, GlmsqlError, did_you_mean
 from glmsql.families import Family
 from glmsql.fitting.coefficients import coefficients
+from glmsql.fitting.doubts import check_frequencies, warn_of_rows
 from glmsql.fitting.inputs import working_values
 from glmsql.fitting.learning import bind_to_table
 from glmsql.fitting.options import Options
 from glmsql.fitting.passes import Pass, deviance_sums
+from glmsql.fitting.setup import Setup
 from glmsql.fitting.survey import Questions, take_survey
 from glmsql.formula.design import Design, build_design
 from glmsql.formula.layout import build_layout
@@ -168,7 +170,10 @@ def plan_from_data(formula: Formula, dataset: Dataset, family: Family, options: 
         census = bind_to_table(formula, table, family)
         survey = take_survey(Questions(census, family), options)
     wanted = table.source.dialect if dialect is None else dialect_named(dialect)
-    design = build_design(census.spec, survey.levels)
+    setup = Setup(census.spec, family, survey)
+    design = setup.design
+    check_frequencies(setup.spec, survey.totals.nobs, survey.rows, len(design.names))
+    warn_of_rows(setup)
     return Plan(design, family, table.source, table.schema, wanted, dataset, options.missing)
 
 

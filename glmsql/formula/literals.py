@@ -58,7 +58,7 @@ def _seconds(text: str, zone: str) -> float | None:
     except ValueError:
         return None
     if moment.tzinfo is None:
-        moment = moment.replace(tzinfo=_zone_named(zone))
+        moment = moment.replace(tzinfo=zone_named(zone))
         if moment.utcoffset() != moment.replace(fold=1).utcoffset():
             raise FormulaError(
                 f"The clocks change in {zone}, so {text!r} comes twice or never. Add its offset, as in "
@@ -67,7 +67,7 @@ def _seconds(text: str, zone: str) -> float | None:
     return moment.timestamp()
 
 
-def _zone_named(zone: str) -> datetime.tzinfo:
+def zone_named(zone: str) -> datetime.tzinfo:
     if zone in ("", "UTC", "Etc/UTC", "Z"):
         return datetime.UTC
     try:

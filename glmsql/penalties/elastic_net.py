@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 
 from glmsql.algebra import Array
 from glmsql.errors import GlmsqlError, did_you_mean
+from glmsql.fitting.options import check_flag
 from glmsql.formula.design import Design
 from glmsql.solvers.quadratic import Penalty
 
@@ -47,6 +48,10 @@ class ElasticNet:
             raise GlmsqlError(f"`alpha` must be a number of 0 or more, not {self.alpha!r}.")
         if not isinstance(self.l1_ratio, numbers.Real) or not 0 <= self.l1_ratio <= 1:
             raise GlmsqlError(f"`l1_ratio` must be between 0 (ridge) and 1 (the lasso), not {self.l1_ratio!r}.")
+        check_flag("standardize", self.standardize)
+        for name in ("alpha", "l1_ratio"):
+            if not isinstance(getattr(self, name), int | float):
+                object.__setattr__(self, name, float(getattr(self, name)))
 
     def __str__(self) -> str:
         kind = {0.0: "ridge", 1.0: "lasso"}.get(self.l1_ratio, f"elastic net, l1_ratio = {self.l1_ratio:g}")
@@ -93,10 +98,15 @@ def _weights(given: Any, name: str, design: Design) -> Array:
     return values
 
 
+def check_bounds(bounds: object) -> None:
+    """Text and sets have two items too, but not a lower and then an upper one."""
+    pairs = bounds.values() if isinstance(bounds, Mapping) else ()
+    if not isinstance(bounds, Mapping | None) or any(isinstance(pair, str | Set | Mapping) for pair in pairs):
+        raise GlmsqlError("`bounds` maps a term's or coefficient's name to (lower, upper), as in {'price': (None, 0)}.")
+
+
 def _bounds(bounds: Bounds | None, design: Design) -> tuple[Array, Array]:
     limits = np.tile([-math.inf, math.inf], (len(design.names), 1))
-    if bounds is not None and not isinstance(bounds, Mapping):
-        raise GlmsqlError("`bounds` maps a term's or coefficient's name to its limits, as in {'price': (None, 0)}.")
     for places, pair in _by_place(bounds or {}, "bounds", design):
         name = design.names[places[0]]
         try:

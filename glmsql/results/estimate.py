@@ -10,11 +10,11 @@ import numpy as np
 from glmsql.algebra import Array
 from glmsql.errors import ConvergenceWarning, SeparationWarning, counted, listing, warn
 from glmsql.families import Family
+from glmsql.fitting.doubts import check_frequencies
 from glmsql.fitting.routes import Fit
 from glmsql.formula.design import Design
 from glmsql.penalties.elastic_net import Bounds, ElasticNet, unit_penalty
 from glmsql.results.covariance import Covariance, DenseCovariance
-from glmsql.results.doubts import check_frequencies
 from glmsql.results.wide import WideCovariance
 from glmsql.solvers.curvature import Curvature
 from glmsql.solvers.newton import Outcome, Solution
@@ -90,7 +90,7 @@ def estimate_from(fit: Fit, cov: str | None, engine: str) -> Estimate:
     penalised = solution.information is None
     cov = None if penalised else cov
     rank = int(np.count_nonzero(np.nan_to_num(solution.beta))) if penalised else len(solution.gamma)
-    check_frequencies(setup, rank)
+    check_frequencies(setup.spec, totals.nobs, setup.survey.rows, rank)
     df_resid = totals.nobs - rank
     weighted = setup.spec.trials is not None or setup.spec.formula.weights is not None
     grouped = distribution.name == "binomial" and (weighted or not setup.survey.binary)

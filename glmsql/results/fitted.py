@@ -16,6 +16,7 @@ from glmsql.engines.connect import Dataset
 from glmsql.engines.journal import Query
 from glmsql.errors import GlmsqlError
 from glmsql.families import Family
+from glmsql.fitting.options import check_flag
 from glmsql.fitting.routes import Fit
 from glmsql.results.estimate import Estimate
 from glmsql.results.summary import Summary, summarise
@@ -155,6 +156,7 @@ class Fitted:
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each coefficient. `exponentiate` turns the estimate and its interval into ratios."""
+        check_flag("exponentiate", exponentiate)
         interval = self.conf_int(alpha)
         columns = {"estimate": self.params, "std_error": self.bse, "statistic": self.tvalues, "p_value": self.pvalues}
         table = pd.DataFrame(columns | {"conf_low": interval[0], "conf_high": interval[1]})
@@ -180,7 +182,8 @@ class Fitted:
     def _quantile(self, alpha: float) -> float:
         if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
             raise GlmsqlError(f"`alpha` must be between 0 and 1, as in 0.05 for a 95% interval; got {alpha!r}.")
-        return -float(special.stdtrit(self.df_resid, alpha / 2) if self._uses_t else special.ndtri(alpha / 2))
+        tail = float(alpha) / 2
+        return -float(special.stdtrit(self.df_resid, tail) if self._uses_t else special.ndtri(tail))
 
     def _series(self, values: Array | Any) -> pd.Series:
         return pd.Series(values, index=list(self._estimate.design.names), dtype=float, copy=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
 from glmsql.errors import GlmsqlError
@@ -22,7 +22,7 @@ def showing(progress: Progress) -> Iterator[Callable[[str], None] | None]:
     if callable(progress):
         yield progress
         return
-    if progress not in (None, True, False):
+    if not isinstance(progress, Hashable) or progress not in (None, True, False):
         raise GlmsqlError(f"`progress` is True, False, None or a function, not {progress!r}.")
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     notebook = hasattr(shell, "kernel")

@@ -35,6 +35,8 @@ def test_a_number_is_set_and_not_its_step(db):
         "I(z > 1.5) + I(z > 2.5) + z",
         "I((z > 2) * x) + I((z > 1.5) & (h == 'u'))",
         "C(floor(z)) + offset(log(z))",
+        "x:I(z > 2) + ifelse(z > 1.5, 'hi', 'lo')",
+        "0 + (z > 2) + x:I(z < 1.5 & x > 0)",
     ],
 )
 def test_every_step_follows_its_column(db, table, frame, terms):
@@ -60,6 +62,7 @@ def test_a_factor_inside_arithmetic_has_its_contrast(db):
         "I(g == 'b') + I(g == 'c') * x",
         "g + x:I(g in ['b', 'c'])",
         "C(g == 'b') + ifelse(g != 'd', x, 0)",
+        "ifelse(g %in% c('b', 'c'), 'near', 'far') + x:I(g == 'b')",
         "C(g, missing_method='convert') + x:I(g == 'b')",
     ],
 )
@@ -100,3 +103,13 @@ def test_an_interval_stays_in_the_means_range(family, link):
     assert ((found.conf_low >= 0) & (found.conf_low < found.estimate) & (found.estimate < found.conf_high)).all()
     assert family == "poisson" or max(found.conf_high.max(), model.margins().conf_high[0]) <= 1
     np.testing.assert_allclose(found[ENDS], predicted.iloc[:, 1:].fillna(np.inf), rtol=1e-6)
+
+
+def test_a_setting_means_what_it_would_in_the_formula():
+    days = pd.date_range("2024-02-28", periods=4, tz="Europe/Berlin")
+    rows = ROWS.assign(ts=days.append(days), dose=np.float32([0.1, 0.1, 0.2, 0.2] * 2))
+    found = glmsql.fit("y ~ I(ts > '2024-03-01')", rows).predicted_means("ts", ["2024-03-01", "2024-03-01 00:30"])
+    assert found.value[0] == days[2]
+    np.testing.assert_allclose(found.estimate, [26 / 6, 4.5])
+    found = glmsql.fit("y ~ I(dose == 0.1)", rows).predicted_means("dose", [0.1, 0.2])
+    np.testing.assert_allclose(found.estimate, [4.5, 4.25])

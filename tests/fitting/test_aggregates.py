@@ -25,7 +25,7 @@ def single_trials(frame):
 
 
 def test_frequencies_that_leave_no_degrees_of_freedom_are_refused(db):
-    with pytest.raises(DataError, match=r"add up to 1 observations.*use `weights`"):
+    with pytest.raises(DataError, match=r"add up to only 1,.*use `weights`"):
         db.fit("y ~ x", ROWS, freq_weights="f")
 
 
@@ -36,8 +36,10 @@ def test_frequencies_that_leave_no_degrees_of_freedom_are_refused(db):
         lambda **given: glmsql.fit("y ~ x", ROWS, penalty=glmsql.ElasticNet(0.1), **given),
         lambda **given: glmsql.fit("g ~ x", ROWS, family="multinomial", **given),
         lambda **given: glmsql.fit_by("y ~ x", ROWS, by="g", **given),
+        lambda **given: glmsql.fit("y ~ scale(x)", ROWS, **given),
+        lambda **given: glmsql.prepare("y ~ x", ROWS, **given),
     ],
-    ids=["poisson", "penalised", "multinomial", "groups"],
+    ids=["poisson", "penalised", "multinomial", "groups", "scaled", "prepared"],
 )
 def test_every_fit_doubts_frequencies_that_are_not_counts(fit):
     with pytest.raises(DataError, match="use `weights`"):

@@ -15,10 +15,10 @@ from scipy import special
 from glmsql.algebra import ONE, ZERO
 from glmsql.engines.connect import Dataset
 from glmsql.errors import GlmsqlError, did_you_mean, listing, warn
-from glmsql.fitting.options import check_choice
+from glmsql.fitting.options import check_choice, check_flag
 from glmsql.results.diagnostics import margins, plots, quality
 from glmsql.results.diagnostics.calibration import Bounded, calibration_table, check_bins, concordance, lift_table
-from glmsql.results.diagnostics.inputs import Input, find_input, to_set
+from glmsql.results.diagnostics.inputs import Input, find_input, listed, to_set
 from glmsql.results.diagnostics.scoring import Scored
 from glmsql.results.figures import require_matplotlib
 from glmsql.results.fitted import Fitted
@@ -158,6 +158,7 @@ class Diagnostics(Fitted):
         quantile, design, spec = self._quantile(alpha), self._estimate.design, self._estimate.design.spec
         require_matplotlib()
         if kind == "coefficients":
+            check_flag("exponentiate", options.get("exponentiate"))
             ratios = bool(options.get("exponentiate"))
             return plots.coefficients(self._to_plot(options.get("terms"), ratios, alpha), ratios, alpha, ax)
         if kind == "effect":
@@ -186,7 +187,7 @@ class Diagnostics(Fitted):
         if terms is None:
             names = [name for name in design.names if name != "Intercept"] or list(design.names)
         else:
-            wanted = list(terms) if isinstance(terms, list | tuple) else [terms]
+            wanted = listed(terms)
             if unknown := [str(term) for term in wanted if str(term) not in known]:
                 raise GlmsqlError(f"The model has no term {unknown[0]!r}. {did_you_mean(unknown[0], known)}")
             if not (names := [name for term in wanted for name in known[str(term)]]):

@@ -14,9 +14,10 @@ import numpy as np
 from glmsql.algebra import NULL, ONE, ZERO, Expr, walk
 from glmsql.errors import GlmsqlError, did_you_mean, listing
 from glmsql.formula.design import Design
-from glmsql.formula.variables import Factor, Numeric, Variable, level_from
+from glmsql.formula.literals import Type
+from glmsql.formula.variables import Factor, Numeric, Variable
 from glmsql.results.diagnostics.derivative import derivative
-from glmsql.schema import Kind, Level, resolved
+from glmsql.schema import Column, Kind, Level, resolved
 
 OTHER = "(other)"
 _SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
@@ -35,6 +36,9 @@ class Input:
     reference: int = 0
     hidden_in: str | None = None
     """Some sql() that may read this column, where glmsql cannot follow it."""
+    zone: str = ""
+    single: bool = False
+    """As a `Column` has these. A value that is set means what it would in the formula."""
 
     @property
     def why_hidden(self) -> str:
@@ -110,13 +114,14 @@ def _has_slope(values: Iterable[Expr], column: Input) -> bool:
 
 def _columns(design: Design) -> dict[tuple[object, ...], Input]:
     """Every column that the linear predictor reads. One that is a factor anywhere has that factor's levels."""
-    roots, found = _roots(design), {}
+    roots, columns, found = _roots(design), {column.name: column for column in design.spec.columns}, {}
     texts = [node.data[0] for node in walk(roots) if node.op == "sql"]
     for leaf in _leaves(roots):
         kind = leaf.data[-2]
         node = Expr(leaf.op, data=(*leaf.data[:-1], "level" if kind == "text" else "number"))
         column = _two_valued(_name(leaf), node) if kind == "boolean" else Input(_name(leaf), node, kind)
-        found[_source(leaf)] = replace(column, hidden_in=_mention(column, texts))
+        own = columns.get(column.name, Column(column.name, kind))
+        found[_source(leaf)] = replace(column, hidden_in=_mention(column, texts), zone=own.zone, single=own.single)
     for index, factor in reversed(list(enumerate(design.spec.factors))):
         key = _inner(factor.key)
         leaf = key.args[1] if factor.missing and key.op == "case" else key
@@ -246,7 +251,7 @@ def to_set(design: Design, each: Input, at: object) -> Input:
         return each
     if at is None:
         return each if each.lacks_levels else steps[0]
-    words = [isinstance(value, str | bool | np.bool_) and str(value) in steps[0].labels for value in _listed(at)]
+    words = [isinstance(value, str | bool | np.bool_) and str(value) in steps[0].labels for value in listed(at)]
     return steps[0] if all(words) and (each.kind != "text" or steps[0].kind == "boolean") else each
 
 
@@ -264,13 +269,14 @@ def with_levels(design: Design, each: Input, found: Collection[Level]) -> Input:
     return replace(each, levels=levels, labels=tuple(map(str, levels)))
 
 
-def _listed(at: object) -> list[object]:
-    return list(at) if np.iterable(at) and not isinstance(at, str | bytes) else [at]
+def listed(at: object) -> list[object]:
+    """One value, or any collection of them, as a list."""
+    return list(at) if np.iterable(at) and not isinstance(at, str | bytes | Mapping) else [at]
 
 
 def settings_at(each: Input, at: object) -> tuple[Level, ...]:
     """The user's values for an input, as the database has them."""
-    if not (values := _listed(at)):
+    if not (values := listed(at)):
         raise GlmsqlError("`at` needs at least one value.")
     return tuple((_level if each.levels else _number)(each, value) for value in values)
 
@@ -287,7 +293,7 @@ def _level(each: Input, value: object) -> Level:
 
 def _number(each: Input, value: object) -> float:
     text = str(value) if isinstance(value, str | datetime.date | np.datetime64) else None
-    number = value if text is None else level_from(text, each.kind)
+    number = value if text is None else Type(each.kind, each.zone).level(text)
     if not isinstance(number, numbers.Real) or not math.isfinite(number):
         raise GlmsqlError(f"`at` needs finite values of {each.name}; got {value!r}.")
     return float(number)

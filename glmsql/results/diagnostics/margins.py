@@ -17,6 +17,7 @@ from glmsql.errors import GlmsqlError, listing, warn
 from glmsql.families import Family
 from glmsql.fitting.census import ask
 from glmsql.formula.design import Design
+from glmsql.formula.literals import in_single, zone_named
 from glmsql.results.diagnostics.averages import Averager, Averages
 from glmsql.results.diagnostics.calibration import in_units
 from glmsql.results.diagnostics.delta import estimable, standard_errors
@@ -27,6 +28,7 @@ from glmsql.results.diagnostics.inputs import (
     effects_of,
     find_input,
     inputs_of,
+    listed,
     settings_at,
     with_levels,
 )
@@ -102,8 +104,7 @@ def listed_levels(scored: Scored, each: Input) -> Input:
 
 def chosen_inputs(design: Design, terms: str | Sequence[str] | None) -> list[Input]:
     if terms is not None:
-        names = list(terms) if np.iterable(terms) and not isinstance(terms, str) else [terms]
-        found = (effects_of(design, visible(find_input(design, name))) for name in names)
+        found = (effects_of(design, visible(find_input(design, name))) for name in listed(terms))
         inputs = list(dict.fromkeys(each for effects in found for each in effects))
     else:
         inputs = inputs_of(design)
@@ -150,7 +151,11 @@ def predicted_means(scored: Scored, each: Input, at: object) -> Findings:
         label = dict(zip(each.levels, each.labels, strict=True))
         labels = pd.DataFrame({"term": each.name, "level": [label.get(level, level) for level in settings]})
     else:
-        labels = pd.DataFrame({"term": each.name, "value": in_units(settings, each.kind)})
+        values = in_units(settings, each.kind)
+        if each.zone not in ("", "UTC", "Etc/UTC"):
+            values = values.dt.tz_localize("UTC").dt.tz_convert(zone_named(each.zone))
+        labels = pd.DataFrame({"term": each.name, "value": values})
+        settings = tuple(in_single(float(value)) for value in settings) if each.single else settings
     return Findings(scored, labels, averager.means(each, settings))
 
 

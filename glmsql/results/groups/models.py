@@ -14,6 +14,7 @@ from scipy import special
 from glmsql.engines.journal import Query
 from glmsql.errors import ConvergenceWarning, SeparationWarning, counted, listing, warn
 from glmsql.families import Family
+from glmsql.fitting.options import check_flag
 from glmsql.groups.keys import Group, shown
 from glmsql.groups.routes import Unfitted
 from glmsql.results.estimate import Estimate
@@ -42,6 +43,8 @@ class GroupedModels(Mapping[Any, Model]):
         self._models = {shown(columns, group): Model(each, self._queries) for group, each in self._estimates.items()}
 
     def __getitem__(self, group: Any) -> Model:
+        if isinstance(group, list):
+            group = tuple(group) if len(group) != 1 else group[0]
         if group not in self._models:
             for key, each in self._found.items():
                 if isinstance(each, Unfitted) and shown(self._columns, key) == group:
@@ -105,6 +108,7 @@ class GroupedModels(Mapping[Any, Model]):
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The `by` columns and then `Model.tidy`'s, with a row for each coefficient of each model."""
+        check_flag("exponentiate", exponentiate)
         self._any._quantile(alpha)  # refuses a bad alpha
         estimates = self._estimates.values()
         sizes = [len(each.beta) for each in estimates]

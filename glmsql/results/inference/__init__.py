@@ -12,7 +12,7 @@ from glmsql.engines.connect import Dataset
 from glmsql.errors import GlmsqlError
 from glmsql.fitting.cells import MOST_CELLS, ROWS_PER_CELL
 from glmsql.fitting.kinds import kinds_of_row
-from glmsql.fitting.options import check_choice, check_count
+from glmsql.fitting.options import check_choice, check_count, check_flag
 from glmsql.fitting.routes import Fit
 from glmsql.results.fitted import Fitted
 from glmsql.results.inference.bootstrap import refitted_replicates, score_replicates
@@ -71,6 +71,7 @@ class Inference(Fitted):
         seed = secrets.randbits(30) if seed is None else seed
         check_count("seed", seed, 0)
         check_choice("method", method, ("auto", "resample", "score"))
+        check_flag("replicates", replicates)
         self._quantile(alpha)
         fit, dataset = self._refittable("The bootstrap")
         cluster = self._bootstrap_cluster(cluster, method)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from glmsql.engines.journal import Query
@@ -110,7 +111,7 @@ class MultinomialModel(Model):
     def _request(
         self, type: str, interval: str | None, alpha: float, residuals: str | Sequence[str], name: str = "prediction"
     ) -> LabelRequest:
-        if interval is not None or residuals:
+        if interval is not None or np.size(residuals):
             raise GlmsqlError("A multinomial model's predictions have no `interval` or `residuals`.")
         return LabelRequest(type, None, (), name, self._design, self._labels)
 

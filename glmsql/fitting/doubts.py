@@ -4,30 +4,28 @@ from __future__ import annotations
 
 from glmsql.errors import DataError, counted, warn
 from glmsql.fitting.setup import Setup
-from glmsql.fitting.survey import Survey
+from glmsql.formula.spec import Spec
 
 _USE_WEIGHTS = "For weights that are not counts, use `weights`."
 
 
-def are_not_counts(survey: Survey) -> bool:
+def are_not_counts(nobs: float, rows: float) -> bool:
     """Counts add up to at least the number of rows that have one."""
-    return survey.totals.nobs < survey.rows * (1 - 1e-9)
+    return nobs < rows * (1 - 1e-9)
 
 
-def check_frequencies(setup: Setup, rank: int) -> None:
-    survey, what = setup.survey, f"The counts in {setup.spec.response}" if setup.spec.counts else "`freq_weights`"
-    if are_not_counts(survey) and survey.totals.nobs <= rank * (1 + 1e-9):
-        raise DataError(
-            f"{what} add up to {survey.totals.nobs:.6g} observations, which leaves no degrees of freedom "
-            f"for {counted(rank, 'coefficient')}. {_USE_WEIGHTS}"
-        )
+def check_frequencies(spec: Spec, nobs: float, rows: float, rank: int) -> None:
+    if are_not_counts(nobs, rows) and nobs <= rank * (1 + 1e-9):
+        what = f"The counts in {spec.response}" if spec.counts else "`freq_weights`"
+        raise DataError(f"{what} add up to only {nobs:.6g}, which leaves no degrees of freedom. {_USE_WEIGHTS}")
 
 
 def warn_of_rows(setup: Setup) -> None:
     survey, spec = setup.survey, setup.spec
-    if are_not_counts(survey) and spec.counts:
+    uncounted = are_not_counts(survey.totals.nobs, survey.rows)
+    if uncounted and spec.counts:
         warn(f"The counts in {spec.response} are not whole. If they are shares, multiply them by each row's total.")
-    elif are_not_counts(survey):
+    elif uncounted:
         rows = counted(survey.rows, "row")
         warn(f"`freq_weights` make {rows} count as {survey.totals.nobs:,.6g} observations. {_USE_WEIGHTS}")
     if survey.unwhole and spec.trials is not None:
