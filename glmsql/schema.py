@@ -112,6 +112,14 @@ class Computed(Column):
         return Expr("sql", data=(self.text, self.dialect, self.kind, form))
 
 
+@dataclass(frozen=True)
+class Forbidden(Column):
+    """A column that the database does not let this user read."""
+
+    def check_use(self) -> None:
+        raise DataError(f"This role has no permission to read the column {self.name!r}. Grant it, or leave it out.")
+
+
 Schema: TypeAlias = Mapping[str, Column]
 
 

@@ -87,6 +87,7 @@ def origin(rows: Rows, printer: Printer) -> exp.Expr:
             tree.set("alias", None)  # the filter may call the table by its name
         conditions.append(exp.Paren(this=printer.gaps.add(transpiled(source.where, source.dialect, dialect))))
 
+    own: list[exp.Expr] = [exp.column(name, quoted=True) for name in source.readable] or [exp.Star()]
     stored = source.stored and source.query is None
     if sample is not None and is_hashed(source, sample, dialect):
         assert dialect.row_hash is not None
@@ -104,9 +105,12 @@ def origin(rows: Rows, printer: Printer) -> exp.Expr:
         conditions.append(exp.Paren(this=exp.LT(this=draw, expression=exp.Literal.number(f"{sample.fraction:.12f}"))))
     elif sample is not None:
         number = aliased(exp.Window(this=exp.RowNumber()), "glm_row")
-        tree = subquery(select([exp.Star(), number], tree, where=_where(conditions, printer)), ALIAS)
+        tree = subquery(select([*own, number], tree, where=_where(conditions, printer)), ALIAS)
+        own = [exp.Star()]
         conditions = [exp.Paren(this=_chosen(reference("glm_row"), sample, printer))]
-    return subquery(select([exp.Star()], tree, where=_where(conditions, printer)), ALIAS) if conditions else tree
+    if not conditions and not source.readable:
+        return tree
+    return subquery(select(own, tree, where=_where(conditions, printer)), ALIAS)
 
 
 def is_hashed(source: Source, sample: Sample, dialect: Dialect) -> bool:

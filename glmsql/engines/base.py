@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from glmsql.engines import journal
 from glmsql.engines.dialect import Dialect
 from glmsql.engines.failures import TimedOut, explained, note_lost_work
 from glmsql.engines.journal import Query
-from glmsql.engines.source import Source
+from glmsql.engines.source import Source, mentions
 from glmsql.engines.turns import turn
 from glmsql.errors import DataError, EngineError, GlmsqlError
 from glmsql.schema import Column, Schema
@@ -142,6 +142,17 @@ class Engine(ABC):
     def in_transaction(self) -> bool:
         """Whether one is open and sound. Only an engine whose failures can end the lender's need say."""
         return False
+
+    def with_views(self, source: Source) -> Source:
+        """The source with its `views`, unless `describe` has brought them."""
+        if source.stored or self.dialect.views is None:
+            return source
+        with self.explaining():
+            found = self._execute(self.dialect.views)
+        views, texts = list(zip(found.values(0), found.values(1), strict=True)), [source.sql()]
+        for reader in texts:
+            texts += [text for name, text in views if text not in texts and mentions(reader, name)]
+        return replace(source, views=tuple(texts[1:]))
 
     def run(self, sql: str, purpose: str) -> Result:
         if self.on_statement is not None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from glmsql.engines.duckdb import DuckDB
 from glmsql.engines.files import Copy, File, file_in, parquet_source, read_file
 from glmsql.engines.frames import read_frame
 from glmsql.engines.registry import engines_for
+from glmsql.engines.repeatable import blaming
 from glmsql.engines.source import Source, fragment, is_query, source_from_text
 from glmsql.errors import DataError, GlmsqlError
 from glmsql.schema import Schema
@@ -74,11 +75,14 @@ class Dataset:
                 engine.timeout = self.timeout
                 stack.enter_context(engine.reading())
                 if self.file is None:
-                    table = Table(engine, *engine.describe(_source(self.data, engine)))
+                    source, schema = engine.describe(_source(self.data, engine))
+                    table = Table(engine, engine.with_views(source), schema)
                 else:
                     table = Table(engine, *read_file(engine, self.file, private=False))
             table.engine.on_statement = on_statement
-            yield replace(table, source=filtered(table.source, self.where))
+            table = replace(table, source=filtered(table.source, self.where))
+            with blaming(table.source) if self.con is not None or self.where else nullcontext():
+                yield table
 
 
 def holder(data: Any, con: Any, stack: ExitStack) -> tuple[Engine, Source] | None:

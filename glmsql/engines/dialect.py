@@ -77,6 +77,10 @@ class Dialect:
     """The TABLESAMPLE methods that pick `rows` and `blocks`."""
     samples_queries: bool = False
     """Whether TABLESAMPLE also works on a view or a subquery."""
+    checksum: Callable[[list[str]], str] | None = None
+    """Writes an aggregate of some quoted columns that changes when their values do, in whatever order the rows come."""
+    views: str | None = None
+    """A query for the name and SQL of every view."""
     types: Mapping[str, str] = field(default_factory=dict)
     """The type of a new table's column of each kind, where it is not the standard one."""
     random: str | None = None

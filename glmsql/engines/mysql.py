@@ -88,6 +88,7 @@ DIALECT = Dialect(
     grouping_sets=False,
     max_sums=900,
     max_joins=50,
+    checksum=lambda names: f"SUM(CRC32(CONCAT_WS(',', {', '.join(f'MD5(QUOTE({name}))' for name in names)})))",
     lists="union",
     listed_text="CAST(:x AS BINARY)",
     keeps_order=False,
@@ -111,6 +112,7 @@ _SENT = {
     **dict.fromkeys((15, *range(247, 255)), "text"),
 }  # fmt: skip
 _REPEATABLE = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
+_DENIED = 1142, 1143  # a table, or a column
 _HAS_TLS = 2048
 _NAMESAKES, NO_TABLE, _IN_TRANSACTION, _OUT_OF_RANGE = 1060, 1146, 1568, 1690
 
@@ -128,7 +130,8 @@ class MySQL(Engine):
         if source.query is None:
             found = self.run(f"SHOW COLUMNS FROM {source.sql()}", "columns")
             listed = zip(*map(found.values, (0, 1, 5)), strict=True)
-            return source, schema_of([_column(name, type_) for name, type_, more in listed if "INVISIBLE" not in more])
+            schema = schema_of([_column(name, type_) for name, type_, more in listed if "INVISIBLE" not in more])
+            return replace(source, readable=() if self._reads_all(source) else tuple(schema)), schema
         empty = f"SELECT * FROM {source.sql()} LIMIT 0"
         types = {
             name: _SENT.get(code, "").format(size) for name, code, _, size, *_ in self.run(empty, "columns").description
@@ -138,6 +141,16 @@ class MySQL(Engine):
             found = self.run(f"SELECT {charsets} FROM (SELECT 1) AS one LEFT JOIN ({empty}) AS src ON TRUE", "types")
             types |= {name: "binary" for place, name in enumerate(texts) if found.values(place) == ["binary"]}
         return source, schema_of([_column(name, type_) for name, type_ in types.items()])
+
+    def _reads_all(self, source: Source) -> bool:
+        """SHOW COLUMNS leaves out those that the user has no grant on, and does not say so."""
+        try:
+            self.control(f"SELECT * FROM {source.sql()} LIMIT 0")
+        except EngineError as error:
+            if error_code(error.__cause__) not in _DENIED:
+                raise
+            return False
+        return True
 
     @contextmanager
     def reading(self) -> Iterator[None]:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib.util import find_spec
+from itertools import compress
 from typing import Any
 
 from glmsql.engines.base import JOINED, OWN, Engine, Result, Transaction, schema_of, unique_name
 from glmsql.engines.dialect import Dialect
-from glmsql.engines.source import Source
+from glmsql.engines.source import Source, quoted
 from glmsql.errors import DataError, EngineError
-from glmsql.schema import Column, Kind, Schema
+from glmsql.schema import Column, Forbidden, Kind, Schema
 
 _EPOCH = "CAST(EXTRACT(EPOCH FROM :x) AS DOUBLE PRECISION)"
 DIALECT = Dialect(
@@ -27,6 +29,7 @@ DIALECT = Dialect(
     fence="volatile",
     max_sums=1500,
     pack="array",
+    checksum=lambda names: f"SUM(hashtext(CAST(ROW({', '.join(names)}) AS TEXT)))",
     sample={"rows": "BERNOULLI", "blocks": "SYSTEM"},
 )
 
@@ -44,7 +47,17 @@ _ENUMS = (
     "(SELECT CAST(json_object_agg(enumtypid, labels) AS TEXT) FROM (SELECT enumtypid, "
     "json_agg(enumlabel ORDER BY enumsortorder) AS labels FROM pg_enum GROUP BY enumtypid) AS enums)"
 )
+# So does the SQL of the views that it names, and of those that they read.
+_VIEWS = (
+    "(WITH RECURSIVE reached(id) AS (SELECT oid FROM pg_class WHERE relkind = 'v' AND {named} UNION SELECT refobjid "
+    "FROM reached JOIN pg_rewrite ON ev_class = id JOIN pg_depend ON objid = pg_rewrite.oid "
+    "AND classid = CAST('pg_rewrite' AS regclass) JOIN pg_class ON pg_class.oid = refobjid AND relkind = 'v') "
+    "SELECT CAST(json_agg(pg_get_viewdef(id)) AS TEXT) FROM reached)"
+)
+_NAME = re.compile(r'"((?:[^"]|"")+)"|([^\W\d]\w*)')
 _IDLE = 0
+_DENIED = "42501"
+_RETRY = "ROLLBACK TO SAVEPOINT glmsql_start"  # a failure leaves the transaction of no use until then
 _NO_SUCH_TABLE = ("42P01", "3F000", "0A000")  # or schema, or database
 # JIT spends longer compiling a wide aggregate than it saves. The other two make values and literals exact.
 _SETTINGS = (
@@ -74,26 +87,48 @@ class Postgres(Engine):
         folded = replace(source, table=tuple(part.lower() for part in source.table))
         if folded != source:
             try:
-                with self.bracket("SAVEPOINT exact_name", "ROLLBACK TO SAVEPOINT exact_name"):
-                    return self._describe(source)
+                return self._describe(source)
             except EngineError as error:
-                cause = error.__cause__
-                if (getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)) not in _NO_SUCH_TABLE:
+                if _state(error) not in _NO_SUCH_TABLE:
                     raise
+                self.control(_RETRY)
         return self._describe(folded)
 
     def _describe(self, source: Source) -> tuple[Source, Schema]:
-        name = DIALECT.text(source.sql())
-        stored = f"EXISTS (SELECT FROM pg_class WHERE oid = to_regclass({name}) AND relkind IN ('r', 'm', 'p'))"
+        """A role with a grant on only some columns is refused SELECT *, and so names them."""
+        try:
+            return self._described(source)
+        except EngineError as error:
+            if _state(error) != _DENIED or source.query is not None:
+                raise
+            self.control(_RETRY)
+            found = self.run(
+                "SELECT attname, has_column_privilege(attrelid, attnum, 'SELECT') FROM pg_attribute WHERE attrelid = "
+                f"to_regclass({DIALECT.text(source.sql())}) AND attnum > 0 AND NOT attisdropped ORDER BY attnum",
+                "columns",
+            )
+            if not any(found.values(1)):
+                raise
+        readable = tuple(compress(found.values(0), found.values(1)))
+        source, schema = self._described(replace(source, readable=readable))
+        return source, {name: schema.get(name) or Forbidden(name, "other") for name in found.values(0)}
+
+    def _described(self, source: Source) -> tuple[Source, Schema]:
+        table = "NULL" if source.query is not None else f"to_regclass({DIALECT.text(source.sql())})"
+        stored = f"EXISTS (SELECT FROM pg_class WHERE oid = {table} AND relkind IN ('r', 'm', 'p'))"
+        names = ", ".join(quoted(name, DIALECT) for name in source.readable) or "*"
         found = self.run(
-            f"SELECT {stored if source.query is None else 'FALSE'}, {_ENUMS}, current_setting('TimeZone'), empty.* "
-            f"FROM (SELECT) AS one LEFT JOIN (SELECT * FROM {source.sql()} LIMIT 0) AS empty ON TRUE",
+            f"SELECT {stored}, {_ENUMS}, current_setting('TimeZone'), "
+            f"{_VIEWS.format(named=_named(source, table))}, empty.* "
+            f"FROM (SELECT) AS one LEFT JOIN (SELECT {names} FROM {source.sql()} LIMIT 0) AS empty ON TRUE",
             "columns",
         )
         enums = json.loads(found.values(1)[0] or "{}")
         zone = found.values(2)[0]
-        columns = [_column(field[0], field[1], enums.get(str(field[1])), zone) for field in found.description[3:]]
-        return replace(source, stored=found.values(0)[0]), schema_of(columns)
+        columns = [_column(field[0], field[1], enums.get(str(field[1])), zone) for field in found.description[4:]]
+        return replace(
+            source, stored=found.values(0)[0], views=tuple(json.loads(found.values(3)[0] or "[]"))
+        ), schema_of(columns)
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -105,7 +140,7 @@ class Postgres(Engine):
         else:
             begin, end = f"{'BEGIN' if autocommit else 'SET'} {_SNAPSHOT}", "ROLLBACK"
         with self.bracket(begin, end):
-            self.control(_SETTINGS)
+            self.control(f"{_SETTINGS}; SAVEPOINT glmsql_start")
             yield
 
     def run(self, sql: str, purpose: str) -> Result:
@@ -162,6 +197,19 @@ class Postgres(Engine):
 
 
 ENGINE = Postgres
+
+
+def _named(source: Source, table: str) -> str:
+    """The condition that a row of pg_class may be one that the source names."""
+    if source.query is None:
+        return f"oid = {table}"
+    words = {exact.replace('""', '"') or plain.lower() for exact, plain in _NAME.findall(source.query)}
+    listed = ", ".join(map(DIALECT.text, sorted(words)))
+    return f"relname IN ({listed}) AND oid >= {_FIRST_USER_TYPE}"
+
+
+def _state(error: EngineError) -> str | None:
+    return getattr(error.__cause__, "sqlstate", None) or getattr(error.__cause__, "pgcode", None)
 
 
 def _column(name: str, oid: int, labels: list[str] | None, zone: str) -> Column:

@@ -25,6 +25,10 @@ class Source:
     where: str | None = None
     stored: bool = False
     """Whether this is known to be a stored table, and not a view."""
+    views: tuple[str, ...] = ()
+    """The SQL of the views that it may read, as far as that is known."""
+    readable: tuple[str, ...] = ()
+    """The columns that the user may read, if that is not all of them, and so SELECT * would be refused."""
 
     def sql(self) -> str:
         """The text that follows FROM."""
@@ -35,6 +39,13 @@ class Source:
 
 def quoted(name: str, dialect: Dialect) -> str:
     return dialect.sql(exp.to_identifier(name, quoted=True))
+
+
+def mentions(sql: str, name: str) -> bool:
+    """Whether the name is a word of the SQL, however it is quoted. A string or another's name may pass for it."""
+    sql, name = (re.sub(r"""["'`\\]""", " ", each.lower()) for each in (sql, name))
+    words = r"\s+".join(map(re.escape, name.split()))
+    return re.search(rf"(?<!\w){words}(?!\w)", sql) is not None
 
 
 def is_query(text: str) -> bool:

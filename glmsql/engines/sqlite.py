@@ -37,6 +37,11 @@ DIALECT = Dialect(
         **dict.fromkeys(("date", "timestamp"), _NOT_A_DATE),
     },
     fence="offset",
+    # It has no hash function, so a value is summed as a number, a length and a last character.
+    checksum=lambda names: ", ".join(f"TOTAL({n} + LENGTH({n}) + UNICODE(SUBSTR({n}, -1)))" for n in names),
+    views=" UNION ALL ".join(
+        f"SELECT name, sql FROM {each}.sqlite_master WHERE type = 'view'" for each in ("main", "temp")
+    ),
     grouping_sets=False,
     max_sums=1800,
     pack="text",

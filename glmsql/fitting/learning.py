@@ -11,6 +11,7 @@ from glmsql.compiler.quantiles import quantiles_sql, read_cuts
 from glmsql.compiler.rows import ALIAS, Rows
 from glmsql.compiler.sums import ROW_COUNT, Sum
 from glmsql.engines.connect import Table
+from glmsql.engines.repeatable import check_repeatable
 from glmsql.engines.source import Source, fragment
 from glmsql.errors import DataError, counted
 from glmsql.families import Family
@@ -31,6 +32,8 @@ def bind_to_table(formula: Formula, table: Table, family: Family) -> Census:
     skipped = tuple(dict.fromkeys([*formula.skipped, *index_columns(table.schema)]))
     formula = replace(formula, dialect=table.source.dialect.name, skipped=skipped)
     spec, courses = draft(formula, table.schema, family.is_binomial, {}, lambda column: _type_of(column, table))
+    keys = (table.schema[name] for name in skipped if name in table.schema)
+    check_repeatable(table.engine, table.source, table.schema, [*spec.required, *keys])
     if spec.counts:
         table = replace(table, source=crossed(table.source, {spec.counts.copy: range(len(spec.counts.values))}))
     census = take_census(spec, table)

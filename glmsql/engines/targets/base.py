@@ -14,7 +14,7 @@ from typing import Literal, NoReturn, TypeAlias
 
 from glmsql.engines.base import Engine, unique_name
 from glmsql.engines.failures import Disconnected, TimedOut
-from glmsql.engines.source import Source, quoted
+from glmsql.engines.source import Source, mentions, quoted
 from glmsql.errors import DataError, EngineError, GlmsqlError, listing
 from glmsql.schema import Kind
 
@@ -183,7 +183,7 @@ class Target:
 
     def _views(self) -> Iterable[tuple[str, str]]:
         """The name and text of each view that might read the table."""
-        return ()
+        return self._ask(self.engine.dialect.views) if self.engine.dialect.views else ()
 
     def _side_effects(self, event: Event) -> Iterable[str]:
         """Whatever would make such a statement on all the rows change other rows too, or miss some."""
@@ -199,7 +199,12 @@ class Target:
 
     def _checksum(self) -> object:
         """A value that changes when the rows do. Only an engine without `locks` needs one."""
-        raise NotImplementedError
+        return self._ask(self._summing(self.table), "check")
+
+    def _summing(self, table: tuple[str, ...]) -> str:
+        assert self.engine.dialect.checksum is not None
+        names = [self._quoted(each.name) for each in self.columns if each.fill != "generated"]
+        return f"SELECT COUNT(*), {self.engine.dialect.checksum(names)} FROM {self.engine.named(table)}"
 
     # The rules.
 
@@ -230,7 +235,7 @@ class Target:
     def _is_source(self, rows: NewRows) -> bool:
         """Whether the new rows are just the table's own, with the estimates added."""
         source = rows.source
-        if source is None or source.query is not None or source.where is not None:
+        if source is None or source.query is not None or source.where is not None or source.readable:
             return False
         if source.table[-1].lower() != self.table[-1].lower():
             return False
@@ -392,13 +397,6 @@ class Target:
 
 TARGET = Target
 _SELECT_IT = "Select that column too, or choose another name."
-
-
-def mentions(sql: str, name: str) -> bool:
-    """Whether the name is a word of the SQL, however it is quoted. A string or another's name may pass for it."""
-    sql, name = (re.sub(r"""["'`\\]""", " ", each.lower()) for each in (sql, name))
-    words = r"\s+".join(map(re.escape, name.split()))
-    return re.search(rf"(?<!\w){words}(?!\w)", sql) is not None
 
 
 def _shape(columns: Sequence[StoredColumn]) -> list[tuple[str, str]]:

@@ -79,12 +79,6 @@ class ClickHouseTarget(Target):
     def _identity(self) -> object:
         return self._database, self.table[-1]
 
-    def _views(self) -> list[tuple[str, str]]:
-        return self._ask(
-            "SELECT name, as_select || engine_full FROM system.tables WHERE lower(database) NOT IN ('system', "
-            "'information_schema') AND (as_select != '' OR engine IN ('Distributed', 'Buffer', 'Merge'))"
-        )
-
     def _own_attachments(self) -> Iterator[Attachment]:
         if not _USUAL.fullmatch(self._clauses):
             yield self._attachment(f"its engine, {self._clauses}", self._clauses)
@@ -128,14 +122,6 @@ class ClickHouseTarget(Target):
 
     def _can_update(self) -> bool:
         return self._storage.endswith("MergeTree") and not _MERGING.search(self._storage)
-
-    def _checksum(self) -> object:
-        return self._sums(self.table)
-
-    def _sums(self, table: tuple[str, ...]) -> object:
-        return self._ask(
-            f"SELECT count(), sum(cityHash64(formatRow('TSV', *))) FROM {self.engine.named(table)}", "check"
-        )
 
     def _published(self, publish: str) -> tuple[str, ...]:
         """A draft's name. The statement, of that and the table's, is sent when the write ends well."""
@@ -190,7 +176,7 @@ class ClickHouseTarget(Target):
         """Nothing can hold other writers back, so the old rows are checked again once they are out of reach."""
         self._check_unchanged(before)
         self._write(f"EXCHANGE TABLES {self.engine.named(draft)} AND {self.name}")
-        if before is not None and self._sums(draft) != before:
+        if before is not None and self._ask(self._summing(draft), "check") != before:
             kept = self.engine.named((*draft[:-1], unique_name()))
             self._write(f"RENAME TABLE {self.engine.named(draft)} TO {kept}")
             raise EngineError(

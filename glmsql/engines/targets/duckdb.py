@@ -60,7 +60,7 @@ class DuckDBTarget(Target):
 
     def _views(self) -> list[tuple[str, str]]:
         return self._ask(
-            "SELECT view_name, sql FROM duckdb_views() WHERE NOT internal UNION ALL "
+            f"{self.engine.dialect.views} UNION ALL "
             "SELECT function_name, macro_definition FROM duckdb_functions() "
             "WHERE function_type = 'table_macro' AND NOT internal"
         )
@@ -87,7 +87,7 @@ class DuckDBTarget(Target):
     def _lock(self, rows: NewRows) -> None:
         """It has no locks, and deleting a row that another connection has since updated raises no conflict."""
         if self._is_read(rows) and not self._is_source(rows):
-            self._behind = self._checksum() not in (None, self._ask(self._summing(), "check"))
+            self._behind = self._checksum() not in (None, self._ask(self._summing(self._path), "check"))
 
     def _is_plain(self, rows: NewRows) -> bool:
         """The rows that the snapshot misses must keep their columns."""
@@ -101,11 +101,8 @@ class DuckDBTarget(Target):
         """Of the committed rows, or None if no other connection can see the table."""
         with self.engine.explaining(), closing(self.engine.connection.cursor()) as other:
             if other.execute(f"SELECT 1 FROM duckdb_tables() WHERE {self._own}").fetchall():
-                return other.execute(self._summing()).fetchall()
+                return other.execute(self._summing(self._path)).fetchall()
         return None
-
-    def _summing(self) -> str:
-        return f"SELECT COUNT(*), SUM(HASH(glmsql_row)) FROM {self.engine.named(self._path)} AS glmsql_row"
 
 
 TARGET = DuckDBTarget

@@ -176,10 +176,6 @@ class MySQLTarget(Target):
         if event == "DELETE":
             yield from self._children()
 
-    def _checksum(self) -> object:
-        row = ", ".join(f"MD5(QUOTE({self._quoted(each.name)}))" for each in self.columns)
-        return self._ask(f"SELECT COUNT(*), SUM(CRC32(CONCAT_WS(',', {row}))) FROM {self.name}", "check")
-
     def _check_undoable(self) -> None:
         if self.kind == "table" and self._storage:
             self._refuse(

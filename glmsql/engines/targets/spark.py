@@ -105,7 +105,7 @@ class SparkTarget(Target):
 
     def _checksum(self) -> object:
         self.engine.control(f"REFRESH TABLE {self.name}")  # or the session would keep its old list of files
-        return self._ask(f"SELECT COUNT(*), SUM(HASH(CAST(STRUCT(*) AS STRING))) FROM {self.name}", "check")
+        return super()._checksum()
 
     @contextmanager
     def _staged(self, query: str) -> Iterator[Target]:

@@ -6,7 +6,8 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
-from glmsql.engines.targets.base import Attachment, Event, StoredColumn, Target, mentions
+from glmsql.engines.source import mentions
+from glmsql.engines.targets.base import Attachment, Event, StoredColumn, Target
 from glmsql.schema import Kind
 
 _QUOTED = r"""'(?:[^']|'')*'|"(?:[^"]|"")*"|`(?:[^`]|``)*`|\[[^\]]*\]"""

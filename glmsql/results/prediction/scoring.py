@@ -70,6 +70,8 @@ def score(estimate: Estimate, request: Request, table: Table) -> Scoring:
     changes = rereadings(design, columns.values(), table.schema, dialect)
     columns = {name: substitute(value, changes) for name, value in columns.items()}
     _check_values(design, linear, table, columns, changes)
+    if table.source.readable:
+        table = replace(table, schema={name: table.schema[name] for name in table.source.readable})
     return Scoring(table, columns, linear.effects)
 
 
