@@ -133,7 +133,7 @@ class Postgres(Engine):
     @contextmanager
     def reading(self) -> Iterator[None]:
         with self.explaining():
-            idle, autocommit = self.connection.info.transaction_status == _IDLE, self.connection.autocommit
+            idle, autocommit = self._is_idle(), self.connection.autocommit
         if not idle:
             begin = "SAVEPOINT glmsql; SET LOCAL transaction_read_only = on"
             end = "ROLLBACK TO SAVEPOINT glmsql; RELEASE SAVEPOINT glmsql"
@@ -163,10 +163,17 @@ class Postgres(Engine):
 
     def transaction(self, begun: bool) -> Transaction:
         autocommit = self.connection.autocommit
-        if self.connection.info.transaction_status != _IDLE or (begun and not autocommit):
+        if not self._is_idle() or (begun and not autocommit):
             return JOINED
         # Each statement must see what was committed before the table was locked, whatever the session's default.
         return replace(OWN, begin=[f"{'BEGIN' if autocommit else 'SET'} {_LATEST}", _SETTINGS])
+
+    def _is_idle(self) -> bool:
+        if self.connection.info.transaction_status != _IDLE:
+            return False
+        if not self.connection.autocommit:
+            self.connection.rollback()  # after a COMMIT sent as text, psycopg2 would begin no transaction for us
+        return True
 
     def _execute(self, sql: str) -> Result:
         if sql in ("COMMIT", "ROLLBACK") and not self.connection.autocommit:
