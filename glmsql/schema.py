@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 from glmsql.algebra import Expr
 from glmsql.errors import DataError, warn
 
-Kind: TypeAlias = Literal["number", "integer", "boolean", "text", "date", "timestamp", "other"]
+Kind: TypeAlias = Literal["number", "integer", "boolean", "text", "date", "timestamp", "duration", "other"]
 Form: TypeAlias = Literal["raw", "number", "level", "present", "stray"]
 """A column as stored; as a double; as an exact key; whether it has a value; whether that is of the wrong kind."""
 Level: TypeAlias = str | int | float

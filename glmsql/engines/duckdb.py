@@ -21,7 +21,11 @@ DIALECT = Dialect(
     name="duckdb",
     title="DuckDB",
     # EPOCH alone would turn seconds and milliseconds into nanoseconds, which reach only from 1677 to 2262.
-    as_number={"date": "EPOCH(:x) / 86400", "timestamp": "EPOCH(COALESCE(:x, CAST(NULL AS TIMESTAMP)))"},
+    as_number={
+        "date": "EPOCH(:x) / 86400",
+        "timestamp": "EPOCH(COALESCE(:x, CAST(NULL AS TIMESTAMP)))",
+        "duration": "EPOCH(:x)",
+    },
     as_level={"text": 'CAST(:x AS TEXT) COLLATE "binary"'},
     is_nan="ISNAN(:x)",
     functions={"lgamma": "LGAMMA(:x)"},
@@ -42,6 +46,7 @@ _KINDS: dict[str, Kind] = {
     **dict.fromkeys(("varchar", "enum", "uuid"), "text"),
     "boolean": "boolean",
     "date": "date",
+    "interval": "duration",
 }
 _ZONED = "timestamp with time zone"
 

@@ -11,7 +11,7 @@ import duckdb
 from glmsql.engines.arrow import arrow_fields
 from glmsql.engines.duckdb import DIALECT, DuckDB
 from glmsql.engines.metadata import Metadata, Traits, as_numbers, described, metadata_of, sql_names, unusable
-from glmsql.engines.source import Source, quoted
+from glmsql.engines.source import Source
 from glmsql.errors import DataError
 from glmsql.schema import Schema
 
@@ -29,9 +29,6 @@ def read_frame(engine: DuckDB, frame: Any) -> tuple[Source, Schema, range | None
     except _REFUSALS:
         _register_readable(engine, shown, metadata, type(frame).__name__)
     source, seen = engine.describe(Source(DIALECT, table=("frame",)))
-    if durations := [quoted(name, DIALECT) for name, column in seen.items() if column.note.endswith(" INTERVAL")]:
-        seconds = ", ".join(f"epoch({name}) AS {name}" for name in durations)
-        source, seen = engine.describe(Source(DIALECT, query=f"SELECT * REPLACE ({seconds}) FROM frame"))
     pairs = list(zip(names, aliases, strict=True))
     traits = {name: metadata.traits.get(alias, {}) for name, alias in pairs}
     return *described(source, seen, pairs, traits), metadata.row_labels

@@ -21,7 +21,7 @@ _EPOCH = "CAST(EXTRACT(EPOCH FROM :x) AS DOUBLE PRECISION)"
 DIALECT = Dialect(
     name="postgres",
     title="Postgres",
-    as_number={"date": f"{_EPOCH} / 86400", "timestamp": _EPOCH},
+    as_number={"date": f"{_EPOCH} / 86400", "timestamp": _EPOCH, "duration": _EPOCH},
     as_level={"text": 'CAST(:x AS TEXT) COLLATE "C"'},
     is_nan=":x = CAST('NaN' AS DOUBLE PRECISION)",
     exponent_is_double=False,
@@ -41,7 +41,7 @@ KINDS: dict[int, Kind] = {
     1082: "date",
     **dict.fromkeys((1114, 1184), "timestamp"),
 }
-_REAL, _TIMESTAMPTZ, _FIRST_USER_TYPE = 700, 1184, 16384
+_REAL, _TIMESTAMPTZ, _INTERVAL, _FIRST_USER_TYPE = 700, 1184, 1186, 16384
 # A SELECT's types are known only once it has run, so the labels of every enum ride along.
 _ENUMS = (
     "(SELECT CAST(json_object_agg(enumtypid, labels) AS TEXT) FROM (SELECT enumtypid, "
@@ -221,7 +221,7 @@ def _state(error: EngineError) -> str | None:
 
 def _column(name: str, oid: int, labels: list[str] | None, zone: str) -> Column:
     # Enums and citext have no fixed number, and any type can be cast to text.
-    kind = KINDS.get(oid, "text" if oid >= _FIRST_USER_TYPE else "other")
+    kind = KINDS.get(oid, "text" if oid >= _FIRST_USER_TYPE else "duration" if oid == _INTERVAL else "other")
     return Column(
         name, kind, tuple(labels) if labels else None, zone=zone if oid == _TIMESTAMPTZ else "", single=oid == _REAL
     )

@@ -18,6 +18,7 @@ _LIKE_AN_ID = 1000
 _NUMBER = re.compile(r"\s*[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\s*")
 # As people and spreadsheets write them: 1.234,5 or (1.5) or $3.50 or 12%; 31/12/2024 or 5 Jan 2024.
 _DRESSED_NUMBER = re.compile(r"[\s(+\u2212$€£¥-]*\d[\d.,'\s]*[\s)%$€£-]*")
+_MEASURED = re.compile(r"\s*[-+]?\d[\d.,]*\s?([^\d\s.,]\S{0,9})\s*")  # 5.1 kg
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"\s*(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?"
@@ -62,11 +63,11 @@ def _warn_of_lookalikes(factor: Factor, levels: Iterable[Any]) -> None:
 
 
 def _look(level: str) -> str:
-    """Without letter case, width, spacing, or characters that are not drawn."""
+    """Without letter case, width, spacing, a final full stop, or characters that are not drawn."""
     if not level.isascii():
         drawn = (each for each in unicodedata.normalize("NFKC", level) if unicodedata.category(each) != "Cf")
         level = folded("".join(drawn)).translate(_TYPESET)
-    return " ".join(level.lower().split())
+    return " ".join(level.lower().split()).removesuffix(".")
 
 
 def check_not_numbers(factor: Factor, rows_by_level: Mapping[Any, float]) -> None:
@@ -86,6 +87,11 @@ def check_not_numbers(factor: Factor, rows_by_level: Mapping[Any, float]) -> Non
         raise DataError(
             f"Column {factor.name!r} holds numbers written as text, such as {next(iter(strays))!r}. Write them "
             f"plainly, as in -1234.5. {advice}"
+        )
+    units = {found and found[1] for found in map(_MEASURED.fullmatch, strays)} if len(strays) > _MANY else {None}
+    if len(units) == 1 and None not in units:
+        raise DataError(
+            f"Column {factor.name!r} holds numbers with a unit, such as {next(iter(strays))!r}. Take it off. {advice}"
         )
     if not strays and numbers > _MANY and any("." in level for level in texts):
         raise DataError(f"Column {factor.name!r} holds numbers stored as text. Cast it in a SELECT. {advice}")

@@ -25,7 +25,7 @@ from glmsql.limits import MOST_DEPTH, MOST_OPERATIONS, MOST_OPERATIONS_IN_ALL
 from glmsql.schema import Column, Computed, Kind, Schema, resolved
 
 # A saved model holds the type of a sql() as its place here, so the order is fixed.
-_SQL_KINDS: tuple[Kind, ...] = ("number", "integer", "boolean", "text", "date", "timestamp", "other")
+_SQL_KINDS: tuple[Kind, ...] = ("number", "integer", "boolean", "text", "date", "timestamp", "other", "duration")
 FACTORS = ("C", "cut", "factor", "ordered", "relevel")
 _WHOLE_TERMS = {
     **{

@@ -27,7 +27,7 @@ def key_column(schema: Schema, name: str, option: str) -> Column:
     if (name := resolved(name, schema)) not in schema:
         raise DataError(f"The data has no column {name!r}, which `{option}` names. {did_you_mean(name, schema)}")
     schema[name].check_use()
-    if schema[name].kind == "other":
+    if schema[name].kind in ("duration", "other"):
         raise DataError(f"Column {name!r} is not a number, text, boolean or date. Cast it in a SELECT.")
     return schema[name]
 

@@ -50,6 +50,7 @@ def column(*values):
         (CLEAN + "(8 rows)\n", "1 row of notes"),
         (HEADER + ",count,cm\n" + BODY, "skipped as units"),
         (HEADER + "text,-,[m/s]\n" + BODY, "skipped as units"),
+        (HEADER + ",-,---\n" + BODY, "skipped as units"),
         (workbook(S=[*CELLS, [], ["Total", 35, 20]]), "1 row of totals"),
         (workbook(S=[CELLS[0], [None, "n", "kg"], *CELLS[1:]]), "skipped as units"),
     ],
@@ -149,6 +150,7 @@ def test_spellings_are_read_with_a_notice_only_if_the_column_is_used(save, value
         (["10%", "20"], "a % after all or none"),
         (["1", "-", "-", "-"], "zero or missing"),
         (["1", "2-", "(3)"], "needs a minus sign"),
+        ([f"{weight / 2} kg" for weight in range(30)], "numbers with a unit"),
         (["1,000 €", "5 €"], "--decimal"),
     ],
 )
@@ -164,10 +166,17 @@ def test_a_dot_is_missing_and_counted(save):
     assert model.n_dropped == 6
 
 
+def test_serial_dates_are_numbers_but_not_in_silence(save):
+    file = save("y,start_date,salary\n1,45292,45292\n3,45293,45293\n4,45294,45294\n")
+    with pytest.warns(UserWarning, match="45292 may be a spreadsheet's date"):
+        assert glmsql.fit("y ~ start_date", file).params.iloc[1] == pytest.approx(1.5)
+    glmsql.fit("y ~ salary", file)
+
+
 def test_quotes_show_what_is_missing_in_text(save):
     assert read(save('"g","y"\n"a",NA\nNA,2\n"",3\n')) == {"g": ["a", None, ""], "y": [None, 2, 3]}  # as R writes
     assert read(save('"g","y"\n"NA",1\n"a",2\n')) == {"g": ["NA", "a"], "y": [1, 2]}
-    assert read(save('"g","y"\n"NA","1"\n"","2"\n')) == {"g": ["NA", None], "y": [1, 2]}
+    assert read(save('"g","y"\n"a","1"\n"","2"\n')) == {"g": ["a", None], "y": [1, 2]}
     with pytest.warns(UserWarning, match=r"has a level 'NA'.*write C\(g\)"):
         glmsql.fit("y ~ g", save("g,y\nM,1\nF,2\nNA,4\nM,2\n"))
     glmsql.fit("y ~ C(g)", save("g,y\nM,1\nF,2\nNA,4\nM,2\n"))

@@ -53,6 +53,8 @@ def without_furniture(engine: Engine, path: Path, fields: Fields, file: File, ti
 
 def _holds_units(row: Row, below: Sequence[Row], sheet: Sheet) -> bool:
     """It has no number, but words over columns of numbers, and none of its words comes again."""
+    if len(row.cells) > 1 and not any(cell.text.strip("-") for cell in row.cells):
+        return True  # a rule, or a dash for each column that has no unit
     words = [at for at, cell in enumerate(row.cells) if cell.is_word]
     over_numbers = [at for at in words if at in sheet.numeric]
     if len(row.cells) < 2 or not over_numbers or any(cell.is_value for cell in row.cells):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from glmsql.engines.files.description import File, option
@@ -80,6 +81,7 @@ TESTS = {
     "no time": f"NOT contains({VALUE}, ':')",
     "long year": rf"regexp_matches({VALUE}, '\d{{4}}')",
     "no word": matches(rf"[^A-Za-z]*|\d\d\w{{3}}\d\d.*|.*(\p{{Sc}}|\d[ eET-]|[ .-]\d).*|{GAP}|(?i:true|false|-?inf)"),
+    "serial": matches(r"[2-5]\d{4}(\.\d+)?"),  # a spreadsheet's days from 1954 to 2064
     "no code": f"NOT {matches(r'[+][0-9]+|-?0[0-9].*|[0-9]{19,}')}",
 }
 
@@ -125,10 +127,13 @@ def decimals_shown(columns: Mapping[str, Misfits]) -> set[str]:
 
 def choose(name: str, misfits: Misfits, file: File, shown: set[str], delimiters: set[str]) -> Reading:
     is_code = misfits["no code"] is not None
+    notices: tuple[str, ...] = ()
+    if misfits["serial"] is None and misfits["empty"] and re.search("(?i)(?<![a-z])(date|datum|fecha)(?![a-z])", name):
+        notices = (f"Column {name!r} was read as numbers, though {misfits['empty']} may be a spreadsheet's date.",)
     if misfits["BIGINT"] is None:
-        return Reading(_cast(VALUE, "BIGINT"), is_code=is_code)
+        return Reading(_cast(VALUE, "BIGINT"), is_code=is_code, notices=notices)
     if _marks(misfits) and (number := _as_number(misfits, file.decimal, shown, delimiters)):
-        return number
+        return replace(number, notices=notices)
     for type_ in ("BOOLEAN", "DATE", "TIMESTAMP", "TIMESTAMPTZ"):
         if misfits[type_] is None:
             return Reading(_cast(VALUE, type_))

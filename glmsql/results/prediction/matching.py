@@ -15,7 +15,7 @@ from glmsql.formula.design import Design
 from glmsql.formula.literals import SECONDS, TRUTHS, in_single, number_spelt
 from glmsql.schema import Column, Kind, Level, Schema, resolved
 
-_NUMBERS = ("number", "integer", "boolean")
+_NUMBERS = ("number", "integer", "boolean", "duration")
 _UNSEEN = 2 - 2**53  # exact as an integer and as a double
 _MIRRORS = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 _WORDS = {
