@@ -22,7 +22,7 @@ _MEASURED = re.compile(r"\s*[-+]?\d[\d.,]*\s?([^\d\s.,]\S{0,9})\s*")  # 5.1 kg
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"\s*(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?"
-    rf"|(?:\d\d?[ -]{_MONTH}|{_MONTH} \d\d?),?[ -]\d{{2,4}})"
+    rf"|(?:\d\d?[ -]?{_MONTH},?[ -]?|{_MONTH} \d\d?,?[ -])\d{{2,4}})"
     r"(?:[ T]\d\d?:\d\d.*)?\s*",
     re.IGNORECASE,
 )

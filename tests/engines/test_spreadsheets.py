@@ -74,7 +74,7 @@ def test_totals_of_rounded_numbers_in_a_long_file_with_the_label_among_numbers(s
     "content",
     [
         CLEAN + "Total,3,2\n",  # the company
-        "y,x\n1,10\n2,20\n3,30\n",
+        "y,file_row_number\n1,10\n2,20\n3,30\n",
         "y,x\n1,0\n1,1\n2,2\n4,3\n8,4\n",
         "g,y\nAverage,1\nGood,3\nAverage,2\n",
         CLEAN + "New York,,\n",
@@ -89,6 +89,7 @@ def test_data_that_only_resembles_furniture_is_kept_in_silence(save, content):
     ("content", "notice"),
     [
         (CLEAN + "c,35,3\n", "may hold totals.*--footer-rows 1"),
+        (HEADER + "a,1,2\nb,5,3\nc,2,9\nZusammen,8,14\n", "may hold totals"),
         (HEADER + "Total,35,20\n" + BODY, "1 row of totals among its data"),
         (CLEAN.replace("b,9", "a Total,14,10\nb,9") + "b Total,21,10\nGrand Total,35,20\n", "3 rows of totals among"),
     ],
@@ -151,6 +152,7 @@ def test_spellings_are_read_with_a_notice_only_if_the_column_is_used(save, value
         (["1", "-", "-", "-"], "zero or missing"),
         (["1", "2-", "(3)"], "needs a minus sign"),
         ([f"{weight / 2} kg" for weight in range(30)], "numbers with a unit"),
+        ([f"{day:02}FEB2020" for day in range(1, 31)], "dates stored as text"),
         (["1,000 €", "5 €"], "--decimal"),
     ],
 )

@@ -20,6 +20,8 @@ from glmsql.engines.files.splitting import Fields, shown
 from glmsql.engines.source import quoted
 
 _AT_EACH_END = 40
+PLACE = '" row"'
+"""A name that no column has, since theirs are trimmed."""
 AVERAGE = r"average|avg\.?|mean|mittelwert|durchschnitt|moyenne|promedio|m[eé]dia|gemiddelde"
 _STATISTIC = re.compile(rf"(?i)(?:{AVERAGE}|median|min(?:imum)?|max(?:imum)?|count|n|sd|st(?:d\.? ?)?dev\.?):?|{TOTAL}")
 
@@ -77,17 +79,17 @@ class Sheet:
         reach += file.footer_rows or 0
         rows = sheet._ends(last, reach)
         if last > reach and sum(row.place >= last - reach for row in rows) < reach - _AT_EACH_END / 2:  # many are blank
-            filled = f"SELECT glmsql_row FROM {sheet.numbered} WHERE concat({', '.join(columns)}) <> ''"
+            filled = f"SELECT {PLACE} FROM {sheet.numbered} WHERE concat({', '.join(columns)}) <> ''"
             places = engine.run(f"{filled} ORDER BY 1 DESC LIMIT {reach}", "types").values(0) or [0]
             rows = sheet._ends(places[0] + 1, places[0] + 1 - places[-1])
         return cls(engine, sql, columns, rows, sheet.delimiter)
 
     @property
     def numbered(self) -> str:
-        """The rows with their places, as `glmsql_row`. DuckDB can skip by its own, unless a column hides them."""
+        """The rows with their places, as `PLACE`. DuckDB can skip by its own, unless a column hides them."""
         is_hidden = 'trim("file_row_number")' in map(str.lower, self.columns)
         place = "row_number() OVER () - 1" if is_hidden else "file_row_number"
-        return f"(SELECT *, {place} AS glmsql_row FROM {self.sql})"
+        return f"(SELECT *, {place} AS {PLACE} FROM {self.sql})"
 
     @cached_property
     def numeric(self) -> set[int]:
@@ -97,15 +99,13 @@ class Sheet:
 
     def _ends(self, last: int, reach: int) -> tuple[Row, ...]:
         spans = [(0, min(_AT_EACH_END, last)), (max(_AT_EACH_END, last - reach), last)]
-        ends = " UNION ALL ".join(
-            f"FROM {self.numbered} WHERE glmsql_row >= {a} AND glmsql_row < {b}" for a, b in spans
-        )
+        ends = " UNION ALL ".join(f"FROM {self.numbered} WHERE {PLACE} >= {a} AND {PLACE} < {b}" for a, b in spans)
         width = len(self.columns)
-        cells = f"SELECT glmsql_row, unnest(range({width})) AS place, unnest([{', '.join(self.columns)}]) AS value"
+        cells = f"SELECT {PLACE}, unnest(range({width})) AS place, unnest([{', '.join(self.columns)}]) AS value"
         is_gap = f"upper({VALUE}) IN ({', '.join(map(text, MISSING))}) OR {matches(f'{GAP}|{DASH}')}"
         facts = f"COALESCE(value, ''), COALESCE({is_gap}, true), {', '.join(map(amount, NUMBERS))}"
         found = self.engine.run(
-            f"SELECT glmsql_row, {facts.replace(VALUE, 'value')} FROM ({cells} FROM ({ends})) ORDER BY 1, place",
+            f"SELECT {PLACE}, {facts.replace(VALUE, 'value')} FROM ({cells} FROM ({ends})) ORDER BY 1, place",
             "types",
         )
         places, *answers = map(found.values, range(3 + len(NUMBERS)))

@@ -11,7 +11,7 @@ from glmsql.engines.duckdb import text
 from glmsql.engines.files.description import option
 from glmsql.engines.files.layout import TOTAL
 from glmsql.engines.files.readings import VALUE
-from glmsql.engines.files.sheets import AVERAGE, Row, Sheet, amount
+from glmsql.engines.files.sheets import AVERAGE, PLACE, Row, Sheet, amount
 from glmsql.errors import counted, warn
 
 _MOST_FOOTER_ROWS = 8
@@ -71,7 +71,7 @@ def footer_start(sheet: Sheet, title: str) -> int | None:
     start = len(rows) - 1
     while start > max(2, len(rows) - _MOST_FOOTER_ROWS) and rows[start].label:
         start -= 1
-    sums, verdict = _sums(sheet, f"glmsql_row < {rows[start].place}"), None
+    sums, verdict = _sums(sheet, f"{PLACE} < {rows[start].place}"), None
     for at in range(start, len(rows)):
         verdicts = [_verdict(row, sums, sheet) for row in rows[at:]]
         if "totals" in verdicts and (rows[at].label or verdicts[0] == "totals") and not _recurs(rows[at], rows[:at]):
@@ -113,7 +113,7 @@ def _sums(sheet: Sheet, condition: str) -> list[_Sum]:
     columns = ", ".join(sheet.columns[at] for at, _ in readings)
     cells = (
         f"SELECT unnest(range({len(readings)})) AS place, unnest({[mark for _, mark in readings]}) AS mark, "
-        f"unnest([{columns}]) AS value FROM {sheet.numbered} WHERE glmsql_row >= {sheet.first} AND {condition}"
+        f"unnest([{columns}]) AS value FROM {sheet.numbered} WHERE {PLACE} >= {sheet.first} AND {condition}"
     )
     number = f"IF(mark = '.', {amount('.')}, {amount(',')})".replace(VALUE, "value")
     found = sheet.engine.run(
@@ -135,7 +135,10 @@ def _verdict(row: Row, sums: list[_Sum], sheet: Sheet) -> Literal["totals", "per
     )
     if (is_labelled and summed) or len(telling) > 1 or (telling and len(summed) > 1 and summed == filled):
         return "totals"
-    return "perhaps" if telling and (summed == filled or any(each.nonzero >= 8 for each in totals)) else None
+    terms = max((each.nonzero for each in totals), default=0)
+    if summed == filled and (telling or (len(summed) > 1 and terms > 2)):
+        return "perhaps"
+    return "perhaps" if telling and terms >= 8 else None
 
 
 def _recurs(row: Row, above: tuple[Row, ...]) -> bool:
@@ -150,7 +153,7 @@ def _warn_of_subtotals(sheet: Sheet, title: str) -> bool:
         return False
     pattern = text(f"(?i){TOTAL}")
     is_called = f"len(list_filter([{', '.join(sheet.columns)}], lambda cell: regexp_full_match(cell, {pattern}))) > 0"
-    within = f"glmsql_row <= {sheet.rows[-1].place}"
+    within = f"{PLACE} <= {sheet.rows[-1].place}"
     rest = {(each.column, each.mark): each for each in _sums(sheet, f"{within} AND NOT {is_called}")}
     for each in _sums(sheet, f"{within} AND {is_called}"):
         other = rest.get((each.column, each.mark))
