@@ -35,7 +35,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         _sweep(target.parent)
         draft.touch(exist_ok=False)
         if target.exists():
-            shutil.copymode(target, draft)
+            _copy_access(target, draft)
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
@@ -50,6 +50,25 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _copy_access(target: Path, draft: Path) -> None:
+    """The draft is open to just those that the target is: by its mode, its owner and group, and any access list."""
+    old = target.stat()
+    if hasattr(os, "chown"):
+        for owner in (-1, old.st_uid):  # anyone may choose among their own groups, but only root gives a file away
+            with suppress(OSError):
+                os.chown(draft, owner, old.st_gid)
+        if draft.stat().st_gid != old.st_gid and (old.st_mode >> 3 ^ old.st_mode) & 0o7:
+            raise OSError("it belongs to a group that you are not in, and a new file would be open to another")
+    shutil.copymode(target, draft)
+    if hasattr(os, "listxattr"):
+        with suppress(OSError):
+            os.removexattr(draft, "system.posix_acl_access")  # the folder's default
+        with suppress(OSError):  # not every file system has them
+            for name in os.listxattr(target):
+                with suppress(OSError):
+                    os.setxattr(draft, name, os.getxattr(target, name))
 
 
 def _sweep(folder: Path) -> None:

@@ -11,7 +11,8 @@ from typing import Any
 from glmsql.engines.base import Engine
 from glmsql.engines.dialect import Dialect
 from glmsql.engines.source import Source, quoted
-from glmsql.engines.targets.base import NewRows, StoredColumn, Target
+from glmsql.engines.targets.base import Target
+from glmsql.engines.targets.records import NewRows, StoredColumn
 from glmsql.errors import DataError, listing
 from glmsql.schema import Kind
 

@@ -9,7 +9,8 @@ from typing import Any
 
 from glmsql.engines.base import Engine
 from glmsql.engines.drivers import connect
-from glmsql.engines.targets.base import NewRows, Target
+from glmsql.engines.targets.base import Target
+from glmsql.engines.targets.records import NewRows
 from glmsql.errors import DataError, GlmsqlError
 
 IF_EXISTS = ("fail", "replace", "append")

@@ -6,19 +6,18 @@ An engine's subclass says what its catalogue knows of the table, and changes the
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NoReturn, TypeAlias
+from typing import Any, NoReturn
 
 from glmsql.engines.base import Engine, unique_name
 from glmsql.engines.failures import Disconnected, TimedOut
 from glmsql.engines.source import Source, mentions, quoted
+from glmsql.engines.targets.records import Attachment, Event, NewRows, Reshaping, StoredColumn, UnsafeWrite
 from glmsql.errors import DataError, EngineError, GlmsqlError, listing
 from glmsql.schema import Kind
 
-Event: TypeAlias = Literal["DELETE", "INSERT", "UPDATE"]
 _TYPES: dict[Kind, str] = {
     "number": "DOUBLE PRECISION", "integer": "BIGINT", "boolean": "BOOLEAN", "date": "DATE", "timestamp": "TIMESTAMP",
     "text": "TEXT", "other": "TEXT",
@@ -27,46 +26,9 @@ _SYNONYMS = {"double precision": "double", "varchar": "text", "timestamp without
 # The digits that a stored number must keep: of an estimate, what a 4-byte float has; of a copied double, what survives
 # its conversion to a decimal or to text, which gives 15.
 _ESTIMATE_DIGITS, _COPIED_DIGITS = 6, 14
-
-
-class UnsafeWrite(DataError, EngineError):
-    """It is both, since the same table is refused by glmsql on one engine, and by the database itself on another."""
-
-
-@dataclass(frozen=True)
-class StoredColumn:
-    name: str
-    type: str
-    fill: Literal["", "default", "generated"] = ""
-    """How it gets a value that an INSERT does not give."""
-
-
-@dataclass(frozen=True)
-class Attachment:
-    """Something that a new table of the same name and columns would lack, or that needs the present columns."""
-
-    what: str
-    columns: Collection[str] = ()
-
-
-@dataclass(frozen=True)
-class NewRows:
-    query: str
-    kinds: Mapping[str, Kind]
-    estimates: Collection[str]
-    """The columns that glmsql computed. The others are copied."""
-    source: Source | None = None
-    """Where the query gets its rows, each once."""
-    expressions: Callable[[], Mapping[str, str]] = dict
-    """Gives each estimate as an expression over a row of the source."""
-
-
-@dataclass(frozen=True)
-class Reshaping:
-    dropped: Sequence[StoredColumn]
-    added: Sequence[StoredColumn]
-    filled: Mapping[str, str]
-    """For each column that is inserted, the table's name for it and the new rows'."""
+# An expression tries a factor's levels one by one. Past some hundreds, copying the rows with a join is faster.
+_LONGEST_UPDATE = 20_000
+_SELECT_IT = "Select that column too, or choose another name."
 
 
 class Target:
@@ -101,14 +63,16 @@ class Target:
         """The query may read this very table."""
         self._check_kind()
         self._lock(rows)
-        if self._is_source(rows) and self._can_update() and not (self.locks and self._is_plain(rows)):
-            self._check_events("UPDATE")
-            self._add_estimates(rows.expressions())
-            return
+        if self._is_source(rows) and self._can_update():
+            expressions = rows.expressions()
+            if sum(map(len, expressions.values())) < _LONGEST_UPDATE or not self._is_plain(rows):
+                self._check_events("UPDATE")
+                self._add_estimates(expressions)
+                return
         self._check_events("DELETE", "INSERT")
-        before = self._checksum() if not self.locks and self._is_read(rows) else None
+        before = self._watch() if not self.locks and self._is_read(rows) else None
         with self._staged(rows.query) as draft:
-            if self._is_plain(rows) and _shape(draft.columns) != _shape(self.columns):
+            if self._shape(draft.columns) != self._shape(self.columns) and self._is_plain(rows):
                 self._remake(draft, before)
             else:
                 self._refill_from(draft, self._reshaping(rows, draft), before)
@@ -249,6 +213,9 @@ class Target:
     def _can_update(self) -> bool:
         return True
 
+    def _shape(self, columns: Sequence[StoredColumn]) -> list[tuple[str, str]]:
+        return [(each.name, each.type) for each in columns]
+
     def _check_kind(self) -> None:
         if self.kind != "table":
             raise UnsafeWrite(f"{self.name} is a {self.kind}, not a table, and is left as it was. Choose another name.")
@@ -256,6 +223,10 @@ class Target:
     def _check_events(self, *events: Event) -> None:
         if found := dict.fromkeys(effect for event in events for effect in self._side_effects(event)):
             self._refuse(f"replacing its rows could lose or change others, because of {listing(found)}")
+
+    def _watch(self) -> object:
+        """What `_check_unchanged` is given later."""
+        return self._checksum()
 
     def _check_unchanged(self, before: object) -> None:
         if before is not None and self._checksum() != before:
@@ -329,9 +300,8 @@ class Target:
 
     def _remake(self, draft: Target, before: object) -> None:
         """Give a plain table just the draft's columns, in their order."""
-        kept = 0
-        while kept < len(self.columns) and _shape(self.columns[kept : kept + 1]) == _shape(draft.columns[kept:][:1]):
-            kept += 1
+        pairs = list(zip(self._shape(self.columns), self._shape(draft.columns), strict=False))
+        kept = next((place for place, (old, new) in enumerate(pairs) if old != new), len(pairs))
         filled = {each.name: each.name for each in draft.columns}
         self._refill_from(draft, Reshaping(self.columns[kept:], draft.columns[kept:], filled), before)
 
@@ -356,9 +326,9 @@ class Target:
         self._write(f"INSERT INTO {self.engine.named(table)} ({self._listed(columns)})\n{query}")
 
     @contextmanager
-    def _draft_beside(self) -> Iterator[tuple[str, ...]]:
-        """A free name in the table's schema, for an engine that cannot roll back. What gets the name is dropped."""
-        draft = (*self.table[:-1], unique_name())
+    def _draft_beside(self, place: tuple[str, ...] | None = None) -> Iterator[tuple[str, ...]]:
+        """A free name in the table's schema, or in `place`. Whatever gets it is dropped at the end."""
+        draft = (*(self.table[:-1] if place is None else place), unique_name())
         try:
             yield draft
         finally:
@@ -370,7 +340,7 @@ class Target:
 
     def _alterations(self, dropped: Sequence[StoredColumn], added: Sequence[StoredColumn]) -> list[str]:
         drops = (f"DROP COLUMN {self._quoted(each.name)}" for each in dropped)
-        return [*drops, *(f"ADD COLUMN {self._quoted(each.name)} {each.type}" for each in added)]
+        return [*drops, *(f"ADD COLUMN {self._quoted(each.name)} {each.type}{each.collation}" for each in added)]
 
     def _assignments(self, expressions: Mapping[str, str]) -> str:
         return ",\n".join(f"{self._quoted(name)} = {value}" for name, value in expressions.items())
@@ -390,14 +360,9 @@ class Target:
     def _write(self, sql: str) -> None:
         self.engine.run(sql, "write")
 
-    def _ask(self, sql: str, purpose: str = "find table") -> list[tuple]:  # type: ignore[type-arg]
+    def _ask(self, sql: str, purpose: str = "find table") -> list[tuple[Any, ...]]:
         found = self.engine.run(sql, purpose)
         return list(zip(*map(found.values, range(len(found.columns))), strict=True))
 
 
 TARGET = Target
-_SELECT_IT = "Select that column too, or choose another name."
-
-
-def _shape(columns: Sequence[StoredColumn]) -> list[tuple[str, str]]:
-    return [(each.name, each.type) for each in columns]

@@ -10,7 +10,8 @@ from functools import cached_property
 from glmsql.engines.base import unique_name
 from glmsql.engines.clickhouse import kind_of, listed
 from glmsql.engines.failures import Disconnected, TimedOut
-from glmsql.engines.targets.base import Attachment, Event, NewRows, Reshaping, StoredColumn, Target
+from glmsql.engines.targets.base import Target
+from glmsql.engines.targets.records import Attachment, Event, Fill, NewRows, Reshaping, StoredColumn
 from glmsql.errors import EngineError
 from glmsql.schema import Kind
 
@@ -19,7 +20,13 @@ _USUAL = re.compile(r"(Shared)?MergeTree(\(.*\))? ORDER BY tuple\(\)( SETTINGS .
 # The engines whose copy is a table of its own. A replicated one's would share its path.
 _COPIED = re.compile("(?!Replicated).*MergeTree|Memory|(Tiny|Stripe)?Log")
 _MERGING = re.compile("(Replacing|Summing|Aggregating|Collapsing|Coalescing|Graphite)MergeTree$")
-_FILLS = {"": "", "DEFAULT": "default", "MATERIALIZED": "default", "EPHEMERAL": "generated", "ALIAS": "generated"}
+_FILLS: dict[str, Fill] = {
+    "": "",
+    "DEFAULT": "default",
+    "MATERIALIZED": "default",
+    "EPHEMERAL": "generated",
+    "ALIAS": "generated",
+}
 
 
 class ClickHouseTarget(Target):
@@ -70,7 +77,7 @@ class ClickHouseTarget(Target):
         self._database, self._storage, self._clauses, self._keys, self._definition, self._feeds = found[0]
         self.kind = next((kind.lower() for kind in ("View", "Dictionary") if self._storage.endswith(kind)), "table")
         columns = self._ask(f"SELECT name, type, default_kind FROM system.columns WHERE {self._own} ORDER BY position")
-        return [StoredColumn(name, type_, _FILLS[fill]) for name, type_, fill in columns]  # type: ignore[arg-type]
+        return [StoredColumn(name, type_, _FILLS[fill]) for name, type_, fill in columns]
 
     @property
     def _own(self) -> str:
@@ -104,8 +111,10 @@ class ClickHouseTarget(Target):
             raise
         except EngineError:
             stored = self._ask(f"SELECT total_rows FROM system.tables WHERE {self._own}")[0][0]
+            if not stored:
+                return []
             seen = self._ask(f"SELECT count() FROM {self.name} SETTINGS apply_deleted_mask = 0", "check")[0][0]
-            return ["a row policy"] if seen < (stored or 0) else []
+            return ["a row policy"] if seen < stored else []
 
     def _side_effects(self, event: Event) -> Iterator[str]:
         yield from self._policies  # a draft would not be under them, and they may hide rows from this user

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 
-from glmsql.engines.targets.base import Attachment, Event, NewRows, StoredColumn, Target
+from glmsql.engines.targets.base import Target
+from glmsql.engines.targets.records import Attachment, Event, NewRows, StoredColumn
 
 
 class DuckDBTarget(Target):
@@ -84,10 +85,11 @@ class DuckDBTarget(Target):
         ):
             yield f"the foreign key of {child}"
 
-    def _lock(self, rows: NewRows) -> None:
+    def _watch(self) -> object:
         """It has no locks, and deleting a row that another connection has since updated raises no conflict."""
-        if self._is_read(rows) and not self._is_source(rows):
-            self._behind = self._checksum() not in (None, self._ask(self._summing(self._path), "check"))
+        committed = self._checksum()
+        self._behind = committed not in (None, self._ask(self._summing(self._path), "check"))
+        return committed
 
     def _is_plain(self, rows: NewRows) -> bool:
         """The rows that the snapshot misses must keep their columns."""
@@ -96,6 +98,19 @@ class DuckDBTarget(Target):
     def _check_unchanged(self, before: object) -> None:
         # In the caller's transaction, the difference may be the caller's own work.
         super()._check_unchanged([] if self._behind and not self.engine.joined else before)
+
+    @contextmanager
+    def _staged(self, query: str) -> Iterator[Target]:
+        """With no savepoints, nothing else would take the draft out of the caller's transaction."""
+        with self._draft_beside(()) as draft:
+            self._write(f"CREATE TEMPORARY TABLE {draft[0]} AS\n{query}")
+            yield self.engine.target(draft)
+
+    def _write(self, sql: str) -> None:
+        """Some failures leave the caller's transaction sound, and half a write must not be committed with it."""
+        super()._write(sql)
+        if self.engine.joined and sql.startswith(("ALTER", "DELETE")):
+            self.engine.at_undo[:] = ["SELECT error('glmsql could not finish a write')"]
 
     def _checksum(self) -> object:
         """Of the committed rows, or None if no other connection can see the table."""

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 
 from glmsql.engines.base import OWN, unique_name
 from glmsql.engines.mysql import NO_TABLE, error_code
-from glmsql.engines.targets.base import Attachment, Event, NewRows, Reshaping, StoredColumn, Target
-from glmsql.errors import EngineError, GlmsqlError
+from glmsql.engines.targets.base import Target
+from glmsql.engines.targets.records import Attachment, Event, NewRows, Reshaping, StoredColumn
+from glmsql.errors import EngineError, GlmsqlError, listing
 from glmsql.schema import Kind
 
 # What CREATE TABLE AS gives a column by itself, where an INSERT would have no value for it.
@@ -31,6 +32,8 @@ _CASTS = {
     r"char\((?P<places>\d+)\)": "RTRIM(LEFT({value}, {places}))",
     r"varchar\((?P<places>\d+)\)": "LEFT({value}, {places})",
 }
+_STRICT = "STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO"
+_SWAP = "RENAME TABLE {0} TO {2}, {1} TO {0}, {2} TO {1}"
 _MARKED = re.compile(r" (COMMENT|GENERATED|CHECK(?! \(json_valid)) ")  # that check is all of MariaDB's JSON type
 _USUAL_OPTIONS = re.compile(r"\)( ENGINE=\w+| (DEFAULT CHARSET|COLLATE|PAGE_CHECKSUM)=\w+)*")
 
@@ -45,12 +48,14 @@ class MySQLTarget(Target):
 
     def replace(self, rows: NewRows) -> None:
         self._refuse_to_commit()
+        if self.kind == "table" and len(re.findall(r'^  [`"]', self._definition, re.M)) > len(self.columns):
+            self._refuse("this user has no grant on some of its columns, whose values would be lost")
         super().replace(rows)
 
     def check_refill(self) -> None:
         super().check_refill()
-        if self.columns:
-            self._check_undoable()
+        if self.columns and self._storage:
+            self._check_movable(f"its {self._storage} engine has no transactions")
 
     def refill(self, kinds: Mapping[str, Kind], values: Iterable[str]) -> None:
         if not self.columns:
@@ -59,7 +64,21 @@ class MySQLTarget(Target):
             self.engine.at_undo.append(f"DROP TABLE {self.name}")  # making it was committed at once
             self.engine.control(OWN.begin[0])
             self.columns = self._find()
-        super().refill(kinds, values)
+        if not self._storage:
+            self._delete()
+            for clause in values:
+                self._insert(self.table, list(kinds), clause)
+            return
+        self._refuse_to_commit()
+        copy, aside = ((*self.table[:-1], unique_name()) for _ in range(2))
+        self.engine.at_undo.append(self._dropping(copy))
+        self.engine.at_commit += [
+            _SWAP.format(*map(self.engine.named, (self.table, copy, aside))),
+            self._dropping(copy),
+        ]
+        self._write(f"CREATE TABLE {self.engine.named(copy)} LIKE {self.name}")
+        for clause in values:
+            self._insert(copy, list(kinds), clause)
 
     def cast(self, value: str, type_: str) -> str:
         for pattern, template in _CASTS.items():
@@ -176,12 +195,9 @@ class MySQLTarget(Target):
         if event == "DELETE":
             yield from self._children()
 
-    def _check_undoable(self) -> None:
-        if self.kind == "table" and self._storage:
-            self._refuse(
-                f"its {self._storage} engine has no transactions, so a failure would leave it half written",
-                "Convert it with ALTER TABLE ... ENGINE = InnoDB, or choose another name.",
-            )
+    def _check_movable(self, why: str) -> None:
+        if lost := self._unmovable():
+            self._refuse(f"{why}, and a copy that took its place would lose {listing(lost)}")
 
     def _refuse_to_commit(self) -> None:
         if self.engine.joined:
@@ -217,16 +233,16 @@ class MySQLTarget(Target):
     def _refill_from(self, draft: Target, change: Reshaping, before: object) -> None:
         steps = self._alterations(change.dropped, change.added)
         if not steps and not self._storage:
+            self.engine.control(OWN.commit[0])  # without autocommit, reading the catalogue began a transaction
             self.engine.control("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")  # which locks the gaps too
             self.engine.control(OWN.begin[0])
             self._ask(f"SELECT COUNT(*) FROM {self.name} USE INDEX () FOR UPDATE", "check")
             self._check_unchanged(before)
-            super()._refill_from(draft, change, None)
+            self._delete()
+            self._insert(self.table, list(change.filled), self._reading(draft, change))
             self.engine.control(OWN.commit[0])
             return
-        if lost := self._unmovable():
-            why = "its columns would change" if steps else f"its {self._storage} engine has no transactions"
-            self._refuse(f"{why}, and a copy that took its place would lose {', '.join(lost)}")
+        self._check_movable("its columns would change" if steps else f"its {self._storage} engine has no transactions")
         with self._draft_beside() as copy:
             self._write(f"CREATE {'TEMPORARY ' * self._is_temporary}TABLE {self.engine.named(copy)} LIKE {self.name}")
             if counter := re.search(r"^\).*? (AUTO_INCREMENT=\d+)", self._definition, re.M):
@@ -243,26 +259,54 @@ class MySQLTarget(Target):
             self._write(f"DROP TEMPORARY TABLE {table}")
             self.engine.control(f"ALTER TABLE {new} RENAME TO {table}")
             return
-        if before is None:
-            self._write(f"RENAME TABLE {table} TO {aside}, {new} TO {table}, {aside} TO {new}")
-            return
-        with self.engine.bracket(f"LOCK TABLES {table} WRITE", "UNLOCK TABLES"):
-            self._check_unchanged(before)
-            self._write(f"ALTER TABLE {table} RENAME TO {aside}")  # MariaDB allows no RENAME TABLE under a lock
         with ExitStack() as undo:
-            undo.callback(self.engine.control, f"RENAME TABLE {aside} TO {table}")
-            self.engine.control(f"RENAME TABLE {new} TO {table}, {aside} TO {new}")
+            if before is None:
+                self._write(_SWAP.format(table, new, aside))
+            else:
+                with self.engine.bracket(f"LOCK TABLES {table} WRITE", "UNLOCK TABLES"):
+                    self._check_unchanged(before)
+                    self._write(f"ALTER TABLE {table} RENAME TO {aside}")  # MariaDB has no RENAME TABLE under a lock
+                    undo.callback(self.engine.control, f"RENAME TABLE {aside} TO {table}")
+                self.engine.control(f"RENAME TABLE {new} TO {table}, {aside} TO {new}")
+                undo.pop_all()
+            undo.callback(self.engine.control, _SWAP.format(table, new, aside))
+            self.engine.control(f"DROP TABLE {new}")  # it fails if a table that this user cannot see points to it
             undo.pop_all()
 
+    def _delete(self) -> None:
+        """The catalogue hides a child on which this user has no grant. With the checks off, nothing cascades to it."""
+        with self._setting("foreign_key_checks", lambda _: "0"):
+            self._write(self.emptying()[0])
+
     def _append(self, columns: Sequence[str], query: str) -> None:
-        self._check_undoable()
-        super()._append(columns, query)
+        """With no transactions, the rows first go into a private copy, which refuses whatever the table would."""
+        if self.kind != "table" or not self._storage:
+            super()._append(columns, query)
+            return
+        with self._draft_beside() as draft, self._draft_beside() as copy:
+            rows = f"SELECT {self._listed(columns)} FROM {self.engine.named(draft)}"
+            self._write(f"CREATE TEMPORARY TABLE {self.engine.named(draft)} AS\n{query}")
+            self._write(f"CREATE TEMPORARY TABLE {self.engine.named(copy)} LIKE {self.name}")
+            if re.search(r"^  (PRIMARY|UNIQUE) KEY", self._definition, re.M):
+                own = [each.name for each in self.columns if each.fill != "generated"]
+                self._insert(copy, own, f"SELECT {self._listed(own)} FROM {self.name}")
+            self._insert(copy, columns, rows)
+            self._insert(self.table, columns, rows)
+
+    def _dropping(self, table: tuple[str, ...]) -> str:
+        """In the caller's transaction a draft is temporary, and dropping it commits unless that is said."""
+        return f"DROP {'TEMPORARY ' * self.engine.joined}TABLE IF EXISTS {self.engine.named(table)}"
+
+    @contextmanager
+    def _setting(self, name: str, changed: Callable[[str], str]) -> Iterator[None]:
+        ((old,),) = self._ask(f"SELECT @@SESSION.{name}")
+        spelt = self._text(old) if isinstance(old, str) else str(old)
+        with self.engine.bracket(f"SET SESSION {name} = {changed(old)}", f"SET SESSION {name} = {spelt}"):
+            yield
 
     def _insert(self, table: tuple[str, ...], columns: Sequence[str], query: str) -> None:
         """Outside strict mode a value is cut to fit, and by default an id of 0 is given the next number."""
-        ((mode,),) = self._ask("SELECT @@SESSION.sql_mode")
-        strict = ",".join(filter(None, [mode, "STRICT_ALL_TABLES", "NO_AUTO_VALUE_ON_ZERO"]))
-        with self.engine.bracket(*(f"SET SESSION sql_mode = {self._text(each)}" for each in (strict, mode))):
+        with self._setting("sql_mode", lambda mode: self._text(f"{mode},{_STRICT}".lstrip(","))):
             super()._insert(table, columns, query)
 
 

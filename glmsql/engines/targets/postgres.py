@@ -4,17 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from glmsql.engines.targets.base import Attachment, Event, NewRows, Reshaping, StoredColumn, Target
+from glmsql.engines.targets.base import Target
+from glmsql.engines.targets.records import Attachment, Event, NewRows, Reshaping, StoredColumn
 
 _KINDS = {"r": "table", "p": "table", "v": "view", "m": "materialized view", "f": "foreign table"}
 # The bit of pg_trigger.tgtype, and the value of pg_rewrite.ev_type.
 _EVENTS: dict[Event, tuple[int, str]] = {"INSERT": (4, "3"), "DELETE": (8, "4"), "UPDATE": (16, "2")}
+_COLUMNS = """SELECT attname, format_type(atttypid, atttypmod),
+  CASE WHEN attgenerated <> '' THEN 'generated' WHEN atthasdef OR attidentity <> '' THEN 'default' ELSE '' END,
+  COALESCE(' COLLATE ' || CAST(CAST(collnamespace AS regnamespace) AS text) || '.' || quote_ident(collname), ''),
+  CAST(attrelid AS bigint), CAST(relkind AS text), relispartition
+FROM pg_attribute JOIN pg_class ON pg_class.oid = attrelid JOIN pg_type ON pg_type.oid = atttypid
+LEFT JOIN pg_collation ON pg_collation.oid = attcollation AND attcollation <> typcollation
+WHERE attrelid = to_regclass({name}) AND attnum > 0 AND NOT attisdropped ORDER BY attnum"""
 _FAMILY = """WITH RECURSIVE family(id) AS (
   SELECT CAST({oid} AS oid) UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id
 )
 """
 _SIDE_EFFECTS = """SELECT 'the trigger ' || tgname FROM pg_trigger JOIN family ON tgrelid = id
-WHERE NOT tgisinternal AND tgenabled <> 'D' AND tgtype & {bit} > 0
+WHERE (NOT tgisinternal OR tgconstraint = 0) AND tgenabled <> 'D' AND tgtype & {bit} > 0
   AND cardinality(CAST(tgattr AS int2[])) * {updates} = 0
 UNION SELECT 'the rule ' || rulename FROM pg_rewrite WHERE ev_class = {oid} AND ev_type = '{rule}' AND ev_enabled <> 'D'
 UNION SELECT 'the foreign key of ' || CAST(CAST(conrelid AS regclass) AS text)
@@ -59,16 +67,10 @@ class PostgresTarget(Target):
     def _find(self) -> list[StoredColumn]:
         """As for reading: by the exact name, or else by the lower case that Postgres gives unquoted names."""
         for table in dict.fromkeys([self.table, self.table if self.exact else tuple(map(str.lower, self.table))]):
-            if found := self._ask(
-                "SELECT attname, format_type(atttypid, atttypmod), CASE WHEN attgenerated <> '' THEN 'generated' "
-                "WHEN atthasdef OR attidentity <> '' THEN 'default' ELSE '' END, CAST(attrelid AS bigint), "
-                "CAST(relkind AS text), relispartition FROM pg_attribute JOIN pg_class ON pg_class.oid = attrelid "
-                f"WHERE attrelid = to_regclass({self._text(self.engine.named(table))}) AND attnum > 0 "
-                "AND NOT attisdropped ORDER BY attnum"
-            ):
-                self._oid, kind, self._is_partition = found[0][3:]
+            if found := self._ask(_COLUMNS.format(name=self._text(self.engine.named(table)))):
+                self._oid, kind, self._is_partition = found[0][4:]
                 self.table, self.kind = table, _KINDS.get(kind, "sequence, index or type")
-                return [StoredColumn(*row[:3]) for row in found]
+                return [StoredColumn(*row[:4]) for row in found]
         return []
 
     def _identity(self) -> object:

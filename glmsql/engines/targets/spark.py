@@ -9,7 +9,8 @@ from functools import cached_property
 
 from glmsql.engines.base import unique_name
 from glmsql.engines.failures import note
-from glmsql.engines.targets.base import Attachment, Event, NewRows, Reshaping, StoredColumn, Target
+from glmsql.engines.targets.base import Target
+from glmsql.engines.targets.records import Attachment, Event, NewRows, Reshaping, StoredColumn
 from glmsql.errors import EngineError, GlmsqlError
 from glmsql.schema import Kind
 
@@ -98,8 +99,8 @@ class SparkTarget(Target):
 
     def _is_read(self, rows: NewRows) -> bool:
         """A view or a DataFrame shows its tables only in its plan."""
-        if rows.source is None or super()._is_read(rows):
-            return rows.source is not None
+        if rows.source is None:
+            return False
         ((plan,),) = self._ask(f"EXPLAIN EXTENDED SELECT * FROM {rows.source.sql()}")
         return self.table[-1].lower() in plan.lower() or "more characters" in plan or "Truncated plan" in plan
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
 from glmsql.engines.source import mentions
-from glmsql.engines.targets.base import Attachment, Event, StoredColumn, Target
+from glmsql.engines.targets.base import Target
+from glmsql.engines.targets.records import Attachment, Event, NewRows, StoredColumn
 from glmsql.schema import Kind
 
 _QUOTED = r"""'(?:[^']|'')*'|"(?:[^"]|"")*"|`(?:[^`]|``)*`|\[[^\]]*\]"""
@@ -22,6 +23,11 @@ class SQLiteTarget(Target):
     locks = True
     _schema = "main"
     _definition = ""
+    _estimates: Collection[str] = ()
+
+    def replace(self, rows: NewRows) -> None:
+        self._estimates = rows.estimates
+        super().replace(rows)
 
     def cast(self, value: str, type_: str) -> str:
         return value  # a value has its own type
@@ -110,8 +116,16 @@ class SQLiteTarget(Target):
         strict = self.columns and "STRICT" in map(str.upper, _parts(self._definition)[-1])
         return "REAL" if strict and kind == "number" else super().type_for(kind)
 
+    def _shape(self, columns: Sequence[StoredColumn]) -> list[tuple[str, str]]:
+        """A draft knows only affinities, and gives an estimate none. The table's own DATE or BOOLEAN says more."""
+        types = ((each.name, each.type or "REAL" * (each.name in self._estimates)) for each in columns)
+        return [(name, _affinity(type_)) for name, type_ in types]
+
     def _remake(self, draft: Target, before: object) -> None:
         """Dropping a column fails while any view of the file is broken, and dropping a plain table loses nothing."""
+        if self._shape(draft.columns[: len(self.columns)]) == self._shape(self.columns):
+            super()._remake(draft, before)
+            return
         name = self.engine.named((self._schema, self.table[-1]))
         self._write(f"DROP TABLE {name}")
         self._write(f"CREATE TABLE {name} AS SELECT * FROM {draft.name}")

@@ -14,7 +14,7 @@ from glmsql.compiler.statement import Values
 from glmsql.engines.connect import Dataset, Table, holder
 from glmsql.engines.duckdb import DuckDBRelation
 from glmsql.engines.source import is_exact, table_name
-from glmsql.engines.targets.base import NewRows
+from glmsql.engines.targets.records import NewRows
 from glmsql.engines.writing import IF_EXISTS, store, writing
 from glmsql.errors import DataError, GlmsqlError, counted, listing, warn
 from glmsql.fitting.options import check_choice
