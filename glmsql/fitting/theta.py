@@ -142,7 +142,9 @@ def _null_likelihood(setup: Setup, table: Table) -> float | None:
     survey = replace(setup.survey, ranges=(), levels=(), counts=())
     null = Setup(replace(setup.spec, variables=(), terms=((),)), setup.family, survey)
     kinds = None if setup.spec.prior_weight.varies else kinds_of_row(null, table, repeats=0)
-    return kinds and ThetaRows(table, null, kinds.repeated()).likelihood_of(np.array([setup.spec.has_intercept]))[0]
+    if kinds is None:
+        return None
+    return ThetaRows(table, null, kinds.repeated()).likelihood_of(np.array([setup.spec.has_intercept]))[0]
 
 
 def fit_with_theta(questions: Questions, options: Options) -> Fit:

@@ -72,7 +72,7 @@ def _theta_rows(fit: Fit, problem: Problem) -> ThetaRows | None:
     if fit.theta_se is None or not isinstance(problem, DatabaseProblem):
         return None
     kinds = kinds_of_row(fit.setup, problem.table) if fit.route == "compressed" else None
-    return ThetaRows(problem.table, fit.setup, kinds and kinds.repeated())
+    return ThetaRows(problem.table, fit.setup, kinds.repeated() if kinds else None)
 
 
 def _nearest(beta: Array, covariance: Array, dropped: Array) -> Array:
