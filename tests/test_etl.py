@@ -206,7 +206,7 @@ def test_a_dry_run_prints_working_sql_and_writes_nothing(db, tables):
     real = run(*arguments, "--verbose", db=db).stderr
     assert first_pass in real
     assert create in re.sub(r"glmsql_[0-9a-f]{16}", target, real)  # with no transactions, a draft comes first
-    emptying = "a copy of" if db.name == "clickhouse" else "DELETE FROM"
+    emptying = {"clickhouse": "a copy of", "spark": "TRUNCATE TABLE"}.get(db.name, "DELETE FROM")
     assert f"{emptying} {db.quoted(target)}" in run(*arguments, "--dry-run", db=db).stdout
     assert db.execute(f"SELECT COUNT(*) FROM {target}") == [(8,)]
 

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import sqlite3
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from glmsql.engines.base import Engine
 from glmsql.engines.drivers import connect
+from glmsql.engines.failures import note
 from glmsql.engines.targets.base import Target
 from glmsql.engines.targets.records import NewRows
-from glmsql.errors import DataError, GlmsqlError
+from glmsql.errors import DataError, EngineError, GlmsqlError
 
 IF_EXISTS = ("fail", "replace", "append")
+_BUSY_SECONDS = 60  # long enough for another job's write, and short enough to report a lock that was forgotten
 
 
 @contextmanager
@@ -51,5 +55,17 @@ def store(target: Target, rows: NewRows, if_exists: str) -> None:
 
 
 def _send(engine: Engine, statements: Sequence[str]) -> None:
+    """SQLite has one writer at a time and no queue, so a BEGIN or COMMIT that finds it busy is tried again."""
+    deadline = time.monotonic() + (engine.timeout or _BUSY_SECONDS)
     for statement in statements:
-        engine.control(statement)
+        while True:
+            try:
+                engine.control(statement)
+                break
+            except EngineError as error:
+                if getattr(error.__cause__, "sqlite_errorcode", 0) & 0xFF != sqlite3.SQLITE_BUSY:
+                    raise
+                if time.monotonic() > deadline:
+                    note(error, "Another connection is still using the file. To wait longer, raise `timeout`.")
+                    raise
+                time.sleep(0.05)

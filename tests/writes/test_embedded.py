@@ -30,6 +30,19 @@ def test_sqlite_waits_for_another_writer(model, tmp_path, if_exists):
         assert other.execute("SELECT COUNT(*) FROM scores").fetchall() == [(17 if if_exists == "append" else 9,)]
 
 
+def test_sqlite_waits_past_the_connections_own_limit_until_the_timeout(model, tmp_path):
+    path = tmp_path / "a.sqlite"
+    with closing(sqlite3.connect(path, check_same_thread=False)) as other, closing(sqlite3.connect(path, 0)) as con:
+        ROWS.to_sql("t", other, index=False)
+        other.execute("INSERT INTO t VALUES (8, 1, 'c')")
+        with pytest.raises(glmsql.EngineError, match=r"(?s)locked.*raise `timeout`"):
+            model.predict_into("scores", "t", con, timeout=0.1)
+        (later := threading.Timer(0.2, other.commit)).start()
+        model.predict_into("scores", "t", con)
+        later.join()
+        assert other.execute("SELECT COUNT(*) FROM scores").fetchall() == [(9,)]
+
+
 @pytest.mark.parametrize("policy", ["REPLACE", "IGNORE"])
 def test_sqlite_settles_no_conflict_in_silence(sqlite, model, t, policy):
     sqlite.execute(f"CREATE TABLE {t} (id INT UNIQUE ON CONFLICT {policy}, x REAL, g TEXT, prediction REAL)")

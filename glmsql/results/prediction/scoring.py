@@ -87,8 +87,9 @@ def score_into(
             con, data = held
         if con is None:
             raise GlmsqlError("`predict_into` needs the database, as `con`. For a file or a frame, use `predict`.")
-        engine = stack.enter_context(writing(con))
-        with Dataset(data, engine, None, timeout).open() as table:
+        dataset = Dataset(data, con, None, timeout)
+        engine = stack.enter_context(writing(con, timeout))
+        with replace(dataset, con=engine).open() as table:
             scoring = score(estimate, request, table)
         store(engine.target(name, exact=is_exact(target)), scoring.rows(), if_exists)
 
