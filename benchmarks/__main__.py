@@ -7,12 +7,13 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks import chart, engines, exact, groups, multinomial, page, penalised, scale
+from benchmarks import chart, engines, exact, groups, motor, multinomial, page, penalised, scale
 from benchmarks.data import FOLDER, Shelf
 from benchmarks.timing import Settings
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 SETS = {
+    "real": motor.CASES,
     "core": exact.CASES | engines.CASES | scale.CASES,
     "others": penalised.CASES | groups.CASES | multinomial.CASES | {"spark": engines.SPARK},
 }
@@ -29,11 +30,17 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--tune", action="store_true", help="run only glmsql, and print each statement's seconds")
     parser.add_argument("--build", action="store_true", help="only build the tables")
     parser.add_argument("--data", type=Path, default=FOLDER, help="the folder that keeps the tables")
+    parser.add_argument("--real", type=Path, help="the folder that has freMTPL2.parquet, for the motor cases")
     parser.add_argument("--page", type=Path, default=PAGE, help="the page to write into")
     args = parser.parse_args(arguments)
     args.cases = list(dict.fromkeys(each for name in args.cases or SETS for each in SETS.get(name, [name])))
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"there is no case {unknown.pop()}")
+    if args.real is None and set(args.cases) & set(motor.CASES):
+        if set(args.cases) <= set(motor.CASES):
+            parser.error(f"these cases need --real, the folder that has {motor.FILE}")
+        print(f"The motor cases are left out, as --real does not name the folder that has {motor.FILE}.")
+        args.cases = [name for name in args.cases if name not in motor.CASES]
     if not 0 < args.share <= 1 or (args.repeats is not None and args.repeats < 1):
         parser.error("--share is over 0 and at most 1, and --repeats is 1 or more")
     return args
@@ -44,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name in list(os.environ):  # these would hold numpy back, and so the peers
         if name.startswith("OPENBLAS_") or name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
             del os.environ[name]
-    shelf, settings = Shelf(args.data, args.share), Settings(args.repeats, args.tune)
+    shelf, settings = Shelf(args.data, args.share, args.real), Settings(args.repeats, args.tune)
     for name in args.cases:
         print(f"## {name}", flush=True)
         case, began = CASES[name], time.perf_counter()

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from benchmarks.page import MISSED, records
 
-HEADINGS = {"exact": "Exact fits", "one-step": "One-step estimators", "others": "Other models"}
+HEADINGS = {"real": "Real tables", "exact": "Exact fits", "one-step": "One-step estimators", "others": "Other models"}
 BLUE, ORANGE = "#3b75af", "#e1812c"
 TICK = {"marker": "|", "markersize": 13, "markeredgewidth": 2, "color": "black", "linestyle": ""}
 

@@ -26,6 +26,8 @@ class Shelf:
 
     folder: Path = FOLDER
     share: float = 1
+    real: Path | None = None
+    """The folder that has the published tables."""
 
     def tenth(self) -> "Shelf":
         return replace(self, share=self.share / 10)

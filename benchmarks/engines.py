@@ -6,7 +6,7 @@ import sqlite3
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -59,17 +59,21 @@ def through_cursor(model: Model, con: Any) -> tuple[list[Block], np.ndarray]:
     return [np.asfortranarray(rows[:, :-1])], rows[:, -1].copy()
 
 
-def race(engine: str, connect: Callable[[Address], Any], peer: Contender, repeats: int) -> Race:
-    ours = Contender("glmsql", partial(glmsql_fit, MODEL), connect, repeats)
+def race(engine: str, connect: Callable[[Address], Any], peer: Contender, *, by_path: bool = False) -> Race:
+    """`by_path` leaves glmsql to open the database, inside the clock."""
+    ours = Contender("glmsql", partial(glmsql_fit, MODEL), nullcontext if by_path else connect, 3)
     scan = Contender("scan", partial(plain_scan, MODEL), connect, repeats=3)
     return Race(f"{engine}, 2 million rows, 10 numeric", ours, (peer,), scan)
 
 
 POSTGRES = race(
-    "Postgres", open_psycopg, Contender("glum", partial(glum_fit, MODEL, export=through_copy), open_psycopg2, 3, 1.5), 3
+    "Postgres", open_psycopg, Contender("glum", partial(glum_fit, MODEL, export=through_copy), open_psycopg2, 3, 1.5)
 )
 SQLITE = race(
-    "SQLite", open_sqlite, Contender("glum", partial(glum_fit, MODEL, export=through_cursor), open_sqlite, 1, 0.5), 1
+    "SQLite",
+    open_sqlite,
+    Contender("glum", partial(glum_fit, MODEL, export=through_cursor), open_sqlite, 3, 2),
+    by_path=True,
 )
 
 

@@ -16,7 +16,7 @@ from benchmarks.fitters import (
     plain_scan,
     statsmodels_fit,
 )
-from benchmarks.timing import Contender
+from benchmarks.timing import Contender, open_native
 from examples import flights
 
 THREE, TEN = Model.of(3), Model.of(10)
@@ -25,22 +25,22 @@ POISSON = Model.of(10, response="claims", family="poisson", link="log")
 GAMMA = Model.of(10, response="cost", family="gamma", link="log")
 PROBIT = Model.of(10, response="chosen", link="probit")
 FLIGHTS = Model(
-    predictors=("carrier", "origin", "dest", "month", "hour", "distance / 1000"),
-    factors=("carrier", "origin", "dest", "month"),
+    predictors=("carrier", "origin", "dest", "month", "weekday", "departure", "distance / 1000"),
+    factors=("carrier", "origin", "dest", "month", "weekday"),
     response="CAST(late AS INT)",
     written=flights.FORMULA,
     where=f"{flights.WHERE} AND late IS NOT NULL",
 )
 
 
-def race(title: str, model: Model, *peers: Contender, **one_steps: float | None) -> Race:
+def race(title: str, model: Model, *peers: Contender, section: str = "exact", **one_steps: float | None) -> Race:
     """Each one-step method is named with its target."""
     approximations = [
-        Contender(method, partial(glmsql_fit, model, method=method), target=target, within=3)
+        Contender(method, partial(glmsql_fit, model, method=method), open_native, target=target, within=3)
         for method, target in one_steps.items()
     ]
-    ours, scan = Contender("glmsql", partial(glmsql_fit, model)), Contender("scan", partial(plain_scan, model))
-    return Race(title, ours, peers, scan, tuple(approximations))
+    ours = Contender("glmsql", partial(glmsql_fit, model), open_native)
+    return Race(title, ours, peers, Contender("scan", partial(plain_scan, model)), tuple(approximations), section)
 
 
 def glum(model: Model, target: float | None = None) -> Contender:
@@ -63,7 +63,7 @@ def flights_table(shelf: Shelf) -> Path:
             quoted = str(path).replace("'", "''")
             con.execute(f"ATTACH '{quoted}' AS kept; CREATE TABLE kept.t AS FROM flights")
 
-    return shelf.file("flights.duckdb", write)
+    return shelf.file("departures.duckdb", write)
 
 
 def family_table(shelf: Shelf) -> Path:
@@ -71,12 +71,12 @@ def family_table(shelf: Shelf) -> Path:
 
 
 CASES = {
-    "numeric3": Case(logit_table(3), race("3 numeric", THREE, glum(THREE, 7), duckreg(THREE), statsmodels(THREE))),
+    "numeric3": Case(logit_table(3), race("3 numeric", THREE, glum(THREE, 8), duckreg(THREE), statsmodels(THREE))),
     "numeric10": Case(
         logit_table(10),
-        race("10 numeric", TEN, glum(TEN, 5), duckreg(TEN), statsmodels(TEN), one_step=7, one_step_score=11),
+        race("10 numeric", TEN, glum(TEN, 7), duckreg(TEN), statsmodels(TEN), one_step=7, one_step_score=11),
     ),
-    "numeric30": Case(logit_table(30), race("30 numeric", THIRTY, glum(THIRTY, 2.5), one_step=None, one_step_score=11)),
+    "numeric30": Case(logit_table(30), race("30 numeric", THIRTY, glum(THIRTY, 6), one_step=None, one_step_score=11)),
     "factors": Case(logit_table(5, (10, 50, 200)), race("5 numeric, and 10, 50 and 200 levels", MIXED, glum(MIXED, 4))),
     "discrete": Case(
         lambda shelf: shelf.table("discrete_{}", discrete_rows),

@@ -26,6 +26,8 @@ class Model:
     written: str | None = None
     """The formula, if it is more than the sum of the predictors."""
     where: str | None = None
+    offset: str | None = None
+    """In words that SQL and the formula language share."""
     glum: Mapping[str, Any] = field(default_factory=dict)
     """Options that make glum quicker on this model."""
 
@@ -41,7 +43,7 @@ class Model:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return *self.predictors, self.response
+        return *self.predictors, *filter(None, [self.offset]), self.response
 
     def select(self, expressions: Any = None) -> str:
         return f"SELECT {', '.join(expressions or self.columns)} FROM t" + (
@@ -51,12 +53,13 @@ class Model:
 
 Block = np.ndarray | pd.Categorical
 Export = Callable[[Model, Any], tuple[list[Block], np.ndarray]]
-"""Gives the predictors and the response. Numbers come as column-major matrices, which glum fits soonest."""
+"""Gives the predictors then any offset, and the response. Numbers come as column-major matrices, which suit glum."""
 
 
 def through_arrow(model: Model, con: Any) -> tuple[list[Block], np.ndarray]:
     """A DuckDB table, copied once from Arrow's buffers, with a thread for each column."""
     *columns, y = con.sql(model.select()).to_arrow_table().columns
+    offsets = [columns.pop().to_numpy()] if model.offset else []
     blocks, jobs = [], []
     runs = itertools.groupby(zip(model.predictors, columns, strict=True), lambda pair: pair[0] in model.factors)
     with ThreadPoolExecutor() as threads:
@@ -69,7 +72,8 @@ def through_arrow(model: Model, con: Any) -> tuple[list[Block], np.ndarray]:
                 jobs += [threads.submit(_copy, column, into) for column, into in zip(run, matrix.T, strict=True)]
     for job in jobs:
         job.result()
-    return [each if isinstance(each, np.ndarray) else each.result() for each in blocks], y.to_numpy().astype(float)
+    blocks = [each if isinstance(each, np.ndarray) else each.result() for each in blocks]
+    return [*blocks, *offsets], y.to_numpy().astype(float)
 
 
 def _copy(column: Any, into: np.ndarray) -> None:
@@ -92,8 +96,9 @@ def glmsql_fit(model: Model, con: Any, **options: Any) -> Answer:
     import glmsql
 
     fit = glmsql.fit(
-        model.formula, "t", con=con, family=model.family, link=model.link, where=model.where, progress=False, **options
-    )
+        model.formula, "t", con=con, family=model.family, link=model.link, where=model.where, offset=model.offset,
+        progress=False, **options,
+    )  # fmt: skip
     asked = options.get("method", fit.method)
     note = "" if fit.method == asked else f"{asked} gave way to {fit.method}"
     return Answer(fit.params.to_numpy(), fit.bse.to_numpy(), fit.converged, fit.queries, note)
@@ -114,6 +119,7 @@ def glum_fit(model: Model, con: Any, export: Export = through_arrow) -> Answer:
     from glum import GeneralizedLinearRegressor
 
     blocks, y = export(model, con)
+    offset = blocks.pop() if model.offset else None
     x = glum_matrix(blocks)
     fit = GeneralizedLinearRegressor(
         family=model.family,
@@ -123,11 +129,12 @@ def glum_fit(model: Model, con: Any, export: Export = through_arrow) -> Answer:
         copy_X=False,
         force_all_finite=False,
         **model.glum,
-    ).fit(x, y)
+    ).fit(x, y, offset=offset)
     covariance = fit.covariance_matrix(
         x,
         y,
-        np.ones(len(y)),
+        offset=offset,
+        sample_weight=np.ones(len(y)),
         dispersion=None if model.family == "gamma" else 1.0,
         robust=False,
         expected_information=True,

@@ -12,7 +12,7 @@ RACE = (
     "case", "glmsql, seconds", "plain scans", "peer", "peer, seconds", "times sooner", "target",
     "runs", "peak MB", "gap",
 )  # fmt: skip
-COLUMNS = {"exact": RACE, "one-step": RACE, "others": RACE, "scale": ("case", "measured", "target")}
+COLUMNS = {"real": RACE, "exact": RACE, "one-step": RACE, "others": RACE, "scale": ("case", "measured", "target")}
 
 
 @dataclass(frozen=True)

@@ -29,14 +29,20 @@ class Answer:
 
 
 @contextmanager
-def open_duckdb(path: Address) -> Iterator[Any]:
+def open_duckdb(path: Address, connect: Callable[..., Any] | None = None) -> Iterator[Any]:
     """The table is read once, so that a contender that warmed up on a smaller one also finds it in the buffers."""
     import duckdb
 
-    with duckdb.connect(path, read_only=True) as con:
+    with (connect or duckdb.connect)(path, read_only=True) as con:
         con.execute("SET enable_progress_bar = false")
         con.execute("SELECT MAX(HASH(COLUMNS(*))) FROM t").fetchall()
         yield con
+
+
+def open_native(path: Address) -> AbstractContextManager[Any]:
+    import glmsql
+
+    return open_duckdb(path, glmsql.connect)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from glmsql.errors import ConvergenceWarning, DataError, EngineError, FormulaError, GlmsqlError, SeparationWarning
 
 if TYPE_CHECKING:
+    from glmsql.api.connecting import connect
     from glmsql.api.groups import fit_by
     from glmsql.api.paths import fit_cv, fit_path
     from glmsql.api.single import fit, prepare
@@ -37,6 +38,7 @@ __all__ = [
     "Path",
     "Plan",
     "SeparationWarning",
+    "connect",
     "fit",
     "fit_by",
     "fit_cv",
@@ -47,6 +49,7 @@ __all__ = [
 
 # Imported on first use, so that `glmsql --help` loads no numerical library.
 _HOMES = {
+    "connect": "api.connecting",
     "fit": "api.single",
     "prepare": "api.single",
     "fit_by": "api.groups",

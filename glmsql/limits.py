@@ -42,6 +42,9 @@ MOST_GROUP_CELLS = 2_000_000
 MOST_GROUP_ENTRIES = 50_000_000
 MOST_LEVERAGE_ENTRIES = 250_000
 MOST_STANDALONE = 50
+# The native aggregate's sums for each thread, and its bytes in the whole process. native/kernel.c enforces both.
+MOST_NATIVE_SUMS = 2**22
+MOST_NATIVE_BYTES = 2**32
 
 # Results.
 MOST_HYPOTHESIS_CHARACTERS = 250_000

@@ -34,6 +34,8 @@ def test_every_check_passes(db, doctor):
     expected = dict.fromkeys(checks.CHECKS, "ok")
     if dialect_named(db.name).recursion is None:
         expected["fit_sql"] = "n/a"
+    if type(db).__name__ != "NativeDuckDB":
+        expected["native aggregate"] = "n/a"
     assert verdicts(result.stdout) == expected, result.output
     assert result.exit_code == 0
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from glmsql.algebra import ONE
 from glmsql.api.request import Request, columns_named
+from glmsql.engines.base import Engine
 from glmsql.errors import DataError, GlmsqlError, described
 from glmsql.fitting.doubts import warn_of_rows
 from glmsql.fitting.learning import bind_to_table
@@ -50,8 +51,8 @@ def fit_by(
         unit_total: Whether the log of each unit's total count is an offset.
         cov: `model`, or None for no standard errors.
         options: `con`, `family`, `link`, `weights`, `freq_weights`, `offset`, `where`, `method` (`auto` or `irls`),
-            `missing`, `tol`, `max_iter`, `max_levels`, `interaction_separator`, `categorical_format`, `progress` and
-            `timeout`, as for `fit`. `max_levels` also limits the number of groups.
+            `missing`, `tol`, `max_iter`, `max_levels`, `interaction_separator`, `categorical_format`, `progress`,
+            `timeout` and `native`, as for `fit`. `max_levels` also limits the number of groups.
 
     Returns:
         A mapping from each group to its model. Its `status` also lists the groups that could not be fitted.
@@ -79,7 +80,7 @@ def fit_by(
             text, table = with_zeros(text, table, family, columns, unit, totals=unit_total)
         questions = Questions(bind_to_table(text, table, family), family)
         fits = fit_groups(questions, columns, request.options, ONE if unit is None else REPEATS.read("number"))
-        engine = table.source.dialect.title
+        engine = table.engine
         found = {group: _estimate(fit, cov, engine) if isinstance(fit, Fit) else fit for group, fit in fits.items()}
     fitted = [fit.setup for group, fit in fits.items() if isinstance(fit, Fit) and isinstance(found[group], Estimate)]
     if not fitted:
@@ -91,7 +92,7 @@ def fit_by(
     return models
 
 
-def _estimate(fit: Fit, cov: str | None, engine: str) -> Estimate | Unfitted:
+def _estimate(fit: Fit, cov: str | None, engine: Engine) -> Estimate | Unfitted:
     try:
         return estimate_from(fit, cov, engine)
     except DataError as error:

@@ -31,7 +31,7 @@ def fit_multinomial(request: Request, cov: str | None, baseline: Any, labels: An
         stack = fitted.setup
         assert isinstance(stack, Stack)
         fact = f"{stack.spec.response} = {stack.labels.factor.label(stack.labels.baseline)}"
-        estimate = replace(estimate_from(fitted, cov, table.source.dialect.title), facts=(("Baseline", fact),))
+        estimate = replace(estimate_from(fitted, cov, table.engine), facts=(("Baseline", fact),))
         if cov is not None and (cov != "model" or stack.spec.clusters):
             estimate = with_sandwich(estimate, fitted, table, cov)
     warn_of_rows(stack)

@@ -120,7 +120,7 @@ def fit_cv(
         "a fold's fit",
     )
     chosen, queries = replace(net, alpha=values[place]), questions.table.engine.queries
-    estimate = with_penalty(estimate_from(fitted, None, questions.table.source.dialect.title), chosen, bounds)
+    estimate = with_penalty(estimate_from(fitted, None, questions.table.engine), chosen, bounds)
     estimate = replace(estimate, facts=(*estimate.facts, ("Chosen by", f"{len(weights)}-fold cross-validation")))
     near = table.alpha[table.deviance <= table.deviance[place] + table.std_error[place]]
     return CrossValidation(

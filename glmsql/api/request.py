@@ -21,7 +21,7 @@ from glmsql.solvers.threads import quiet_blas
 
 _TEXT = ("weights", "freq_weights", "offset", "drop_first", "interaction_separator", "categorical_format")
 _OPTIONS = tuple(field.name for field in fields(Options))
-_OTHERS = ("con", "where", "family", "link", "progress", "timeout")
+_OTHERS = ("con", "where", "family", "link", "progress", "timeout", "native")
 
 
 def multinomial_needs_fit() -> GlmsqlError:
@@ -55,7 +55,7 @@ class Request:
             raise multinomial_needs_fit()
         return cls(
             Formula(formula, **{name: given[name] for name in _TEXT if name in given}),
-            Dataset(data, given.get("con"), given.get("where"), given.get("timeout")),
+            Dataset(data, given.get("con"), given.get("where"), given.get("timeout"), native=given.get("native")),
             Family(given.get("family", "gaussian"), given.get("link")),
             Options(**{name: given[name] for name in _OPTIONS if name in given}),
             given.get("progress"),

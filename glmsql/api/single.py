@@ -57,6 +57,7 @@ def fit(
     categorical_format: str | None = None,
     progress: Progress = None,
     timeout: float | None = None,
+    native: bool | None = None,
 ) -> Model:
     """Fit a generalized linear model inside the database that holds the data.
 
@@ -94,6 +95,8 @@ def fit(
         categorical_format: A level's name, such as `"{name}_{category}"`. The default is formulaic's.
         progress: False for no progress line, True to show it at once, or a function to call with each query's purpose.
         timeout: The most seconds that any one statement may take. A slower one is cancelled, with an `EngineError`.
+        native: None uses the native aggregate where the connection has it and it pays. True demands it, and raises
+            the reason if it cannot be used. False uses portable SQL.
 
     Raises:
         FormulaError, DataError, EngineError: each a `GlmsqlError`, which is also raised for a bad argument.
@@ -106,7 +109,7 @@ def fit(
         formula, data, con=con, family=family, link=link, weights=weights, freq_weights=freq_weights, offset=offset,
         where=where, method=method, drop_first=drop_first, missing=missing, start=start, tol=tol, max_iter=max_iter,
         seed=seed, pilot_size=pilot_size, max_levels=max_levels, interaction_separator=interaction_separator,
-        categorical_format=categorical_format, progress=progress, timeout=timeout,
+        categorical_format=categorical_format, progress=progress, timeout=timeout, native=native,
     )  # fmt: skip
     if cov is not None:
         check_choice("cov", cov, ["model", "HC0", "HC1", "HC2", "HC3"])
@@ -131,7 +134,7 @@ def fit(
         if not (net.alpha or bounds) or robust:
             questions.census = replace(questions.census, check_size=partial(_check_size, questions, robust, cov))
         fitted = fit_penalised(questions, net, bounds, request.options)
-        estimate = with_penalty(estimate_from(fitted, cov, questions.table.source.dialect.title), net, bounds)
+        estimate = with_penalty(estimate_from(fitted, cov, questions.table.engine), net, bounds)
         if robust and cov is not None:
             estimate = with_sandwich(estimate, fitted, questions.table, cov)
     warn_of_rows(fitted.setup)

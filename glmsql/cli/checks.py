@@ -88,6 +88,14 @@ def _irls(engine: Engine) -> None:
     _expect("the deviance", model.deviance, 2 * np.sum(_Y * np.log(_Y / _MEAN)))
 
 
+def _native(engine: Engine) -> None:
+    if reason := engine.lacks_native():
+        raise Unavailable(f"{' '.join(reason.split())[:300]}. Fits use portable SQL.")
+    model = _fit(engine, "y ~ x", {"x": _X, "y": _Y}, native=True)
+    _expect("the estimate", model.params, _BETA)
+    _expect("the standard errors", model.bse, np.sqrt(np.diag(_COVARIANCE)), 1e-5)
+
+
 def _compressed(engine: Engine) -> None:
     data = crossed(engine.dialect, "x, y", {"x": _X, "y": _Y}, {"turn": range(8)})
     _expect("the estimate", _fit(engine, "y ~ x", data, "quasipoisson", method="auto").params, _BETA)
@@ -188,6 +196,7 @@ def _fit_sql(engine: Engine) -> None:
 
 
 CHECKS: dict[str, Callable[[Engine], None]] = {
+    "native aggregate": _native,
     "irls": _irls,
     "auto, compressed": _compressed,
     "auto, with a pilot": partial(_sampled, method="auto"),

@@ -48,6 +48,7 @@ def fit(
     interaction_separator: Annotated[str, Option(help="What joins the parts of an interaction's name.")] = ":",
     categorical_format: Annotated[str | None, Option(help="A level's name, such as '{name}_{category}'.")] = None,
     progress: Annotated[bool | None, Option(help="By default, shown on a terminal after a second.")] = None,
+    native: Annotated[bool | None, Option(help="Demand the native aggregate, or use portable SQL.")] = None,
     exponentiate: Annotated[bool, Option("--exponentiate", help="Show odds or rate ratios.")] = False,
     form: Annotated[Format, Option("--format", help="How to print the result.")] = Format.table,
     save: Annotated[str | None, Option(metavar="FILE", help="Write the model here, as JSON.")] = None,
@@ -69,7 +70,7 @@ def fit(
             missing=missing, method=method, start=start_from(start), tol=tol, max_iter=max_iter, seed=seed,
             pilot_size=pilot_size, max_levels=max_levels, drop_first=drop_first, bounds=bounds_from(bounds),
             interaction_separator=interaction_separator, categorical_format=categorical_format, timeout=timeout,
-            progress=False if verbose or dry_run else progress,
+            progress=False if verbose or dry_run else progress, native=native,
         )  # fmt: skip
         job = Job(
             formula, data, shared, cov=None if cov.lower() == "none" else cov, cluster=cluster or [],

@@ -30,6 +30,17 @@ def count_cells(rows: Rows, keys: Sequence[Expr]) -> str:
     return builder.statement(select(counts, builder.name("cells", cells))).sql()
 
 
+def estimate_cells(rows: Rows, keys: Sequence[Expr]) -> str:
+    """About how many combinations of the keys occur, in a dialect that has a `distinct_estimate`."""
+    builder = Builder(rows.source)
+    assert builder.dialect.distinct_estimate is not None
+    query = builder.scan(rows, keys)
+    estimate, combined = builder.dialect.distinct_estimate
+    each_row = exp.Anonymous(this=combined, expressions=query.expressions)
+    query.set("expressions", [aliased(exp.Anonymous(this=estimate, expressions=[each_row]), "n_cells")])
+    return builder.statement(query).sql()
+
+
 def compile_cells(rows: Rows, wanted: Iterable[Sum], most_cells: int, rows_per_cell: int) -> Aggregate:
     """Sums that all have the same keys. The answer is empty unless the cells are few, and far fewer than the rows."""
     builder = Builder(rows.source)

@@ -1,9 +1,15 @@
-"""Weighted sums of x and of x x' over a layout's cells: the one request behind scores, informations and sandwiches."""
+"""Weighted sums of x and of x x' over a layout's cells: the one request behind scores, informations and sandwiches.
+
+A request lists `Vector`, `Matrix` and plain `Sum`. Portable SQL writes each of the first two out as its `sums`, and the
+native aggregate takes them whole. Either way the answer is read here.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +18,9 @@ from glmsql.algebra import ONE, Array, Expr, lookup, named, parameter, total
 from glmsql.compiler.sums import Answer, Groups, Sum
 from glmsql.errors import DataError
 from glmsql.formula.layout import Block, Layout
+from glmsql.schema import Level
+
+Levels: TypeAlias = Mapping[Expr, Sequence[Level]]
 
 # From this many blocks, a row-at-a-time engine gains by computing each w x once.
 _WORTH_A_STAGE = 6
@@ -22,9 +31,13 @@ def keys_of(layout: Layout, *blocks: Block) -> tuple[Expr, ...]:
     return tuple(factors[index].key for index in sorted({index for block in blocks for index in block.factors}))
 
 
-def key_sizes(layout: Layout) -> dict[Expr, int]:
+def key_levels(layout: Layout) -> dict[Expr, Sequence[Level]]:
     design = layout.design
-    return {factor.key: len(levels) for factor, levels in zip(design.spec.factors, design.levels, strict=True)}
+    return {factor.key: levels for factor, levels in zip(design.spec.factors, design.levels, strict=True)}
+
+
+def key_sizes(layout: Layout) -> dict[Expr, int]:
+    return {key: len(levels) for key, levels in key_levels(layout).items()}
 
 
 def linear_combination(layout: Layout, name: str) -> Expr:
@@ -37,78 +50,96 @@ def linear_combination(layout: Layout, name: str) -> Expr:
     return total(terms)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Vector:
-    """W'v, for a value v on each row."""
+    """W'v, for a value v on each row, within each combination of the keys `by`."""
 
     layout: Layout
-    sums: tuple[Sum, ...]
+    value: Expr
+    name: str
+    by: tuple[Expr, ...] = ()
 
-    @classmethod
-    def of(cls, layout: Layout, value: Expr, name: str) -> Vector:
-        each = (
-            Sum(value * block.value, keys_of(layout, block), name=f"{name}_{block.label}") for block in layout.blocks
+    @cached_property
+    def sums(self) -> tuple[Sum, ...]:
+        """One for each block."""
+        return tuple(
+            Sum(self.value * block.value, (*self.by, *keys_of(self.layout, block)), name=f"{self.name}_{block.label}")
+            for block in self.layout.blocks
         )
-        return cls(layout, tuple(each))
 
     def read(self, answer: Answer) -> Array:
         vector = np.zeros(self.layout.width)
         for block, wanted in zip(self.layout.blocks, self.sums, strict=True):
             groups = answer.groups(wanted)
-            np.add.at(vector, _cells(self.layout, block, groups, len(groups[wanted])), groups[wanted])
+            np.add.at(vector, _cells(self.layout, block, groups), groups[wanted])
         return vector
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Matrix:
-    """W' diag(v) W, for a value v on each row. Only its upper triangle is summed."""
+    """W' diag(v) W, for a value v on each row, within each combination of `by`. Only its upper triangle is summed."""
 
     layout: Layout
-    pairs: tuple[tuple[Block, Block], ...]
-    sums: tuple[Sum, ...]
+    value: Expr
+    name: str
+    by: tuple[Expr, ...] = ()
 
-    @classmethod
-    def of(cls, layout: Layout, value: Expr, name: str) -> Matrix:
-        blocks = layout.blocks
-        pairs = [(left, right) for place, left in enumerate(blocks) for right in blocks[place:]]
+    @cached_property
+    def pairs(self) -> list[tuple[Block, Block]]:
+        blocks = self.layout.blocks
+        return [(left, right) for place, left in enumerate(blocks) for right in blocks[place:]]
+
+    @cached_property
+    def sums(self) -> tuple[Sum, ...]:
+        """One for each of `pairs`."""
+        blocks = self.layout.blocks
         weighted = {
             block.value: named(
-                f"w_{block.label}", value * block.value, stage="weighted", cheap=len(blocks) < _WORTH_A_STAGE
+                f"w_{block.label}", self.value * block.value, stage="weighted", cheap=len(blocks) < _WORTH_A_STAGE
             )
             for block in blocks
         }
-        factors = [factor.key for factor in layout.design.spec.factors]
+        factors = [factor.key for factor in self.layout.design.spec.factors]
         sums = []
-        for pair in pairs:
+        for pair in self.pairs:
             # In a fixed order, so that blocks with the same numeric columns ask for the same sum.
             left, right = sorted(pair, key=lambda block: block.numerics)
             product = weighted[right.value] if left.value is ONE else weighted[left.value] * right.value
-            keys = tuple(factors[index] for index in sorted({*left.factors, *right.factors}))
-            sums.append(Sum(product, keys, name=f"{name}_{left.label}_{right.label}"))
-        return cls(layout, tuple(pairs), tuple(sums))
+            keys = (*self.by, *(factors[index] for index in sorted({*left.factors, *right.factors})))
+            sums.append(Sum(product, keys, name=f"{self.name}_{left.label}_{right.label}"))
+        return tuple(sums)
 
     def read(self, answer: Answer) -> Any:
         """The whole symmetric matrix, sparse."""
-        pieces = []
-        for (left, right), wanted in zip(self.pairs, self.sums, strict=True):
+        pieces, cells = [], dict[tuple[Groups, int], Array]()
+        for pair, wanted in zip(self.pairs, self.sums, strict=True):
             groups = answer.groups(wanted)
-            values = groups[wanted]
-            rows, columns = (_cells(self.layout, block, groups, len(values)) for block in (left, right))
-            pieces.append((rows, columns, values))
-            if left is not right:
-                pieces.append((columns, rows, values))
+            for block in pair:
+                if (groups, block.start) not in cells:
+                    cells[groups, block.start] = _cells(self.layout, block, groups)
+            rows, columns = (cells[groups, block.start] for block in pair)
+            pieces.append((rows, columns, groups[wanted]))
+            if pair[0] is not pair[1]:
+                pieces.append((columns, rows, groups[wanted]))
         rows, columns, values = (np.concatenate(each) for each in zip(*pieces, strict=True))
         return sparse.csr_array((values, (rows, columns)), shape=(self.layout.width,) * 2)
 
 
-def _cells(layout: Layout, block: Block, groups: Groups, count: int) -> Array:
+Wanted: TypeAlias = Sum | Vector | Matrix
+
+
+def written_out(wanted: Iterable[Wanted]) -> list[Sum]:
+    return [one for each in wanted for one in ([each] if isinstance(each, Sum) else each.sums)]
+
+
+def _cells(layout: Layout, block: Block, groups: Groups) -> Array:
     if not block.factors:
-        return np.full(count, block.start)
+        return np.full(len(groups), block.start)
     codes = {}
     for index in block.factors:
         factor = layout.design.spec.factors[index]
         codes[index] = groups.codes(factor.key, layout.design.levels[index])
-        if count and codes[index].min() < 0:
+        if len(groups) and codes[index].min() < 0:
             level = groups.keys[factor.key][int(codes[index].argmin())]
             raise DataError(f"The data changed after its levels were read: {factor.name} now has the level {level!r}.")
     return np.asarray(block.cells(codes))

@@ -32,27 +32,34 @@ class Scan(Generic[Measure]):
     """None contains another. A sum over fewer keys is added up from one that has them."""
 
 
+def _cells(keys: Keys, sizes: Mapping[Expr, int]) -> int:
+    return math.prod(sizes.get(key, _UNKNOWN_SIZE) for key in keys)
+
+
+def fewest_groupings(groupings: Iterable[Keys], sizes: Mapping[Expr, int], most_cells: int) -> tuple[Keys, ...]:
+    """Groupings that contain those given. Two become one while it has no more than `most_cells`."""
+    merged: list[Keys] = []
+    for keys in sorted(dict.fromkeys(groupings), key=lambda keys: (-len(keys), -_cells(keys, sizes))):
+        if not any(keys <= other for other in merged):
+            near = next((at for at, other in enumerate(merged) if _cells(keys | other, sizes) <= most_cells), None)
+            if near is None:
+                merged.append(keys)
+            else:
+                merged[near] |= keys
+    return tuple(keys for keys in merged if not any(keys < other for other in merged))
+
+
 def plan_scans(
     needs: Mapping[Measure, Iterable[Keys]], sizes: Mapping[Expr, int], dialect: Dialect
 ) -> list[Scan[Measure]]:
-    def cells(keys: Keys) -> int:
-        return math.prod(sizes.get(key, _UNKNOWN_SIZE) for key in keys)
-
     def fewest(groupings: Iterable[Keys]) -> tuple[Keys, ...]:
-        merged: list[Keys] = []
-        for keys in sorted(dict.fromkeys(groupings), key=lambda keys: (-len(keys), -cells(keys))):
-            if not any(keys <= other for other in merged):
-                near = next((place for place, other in enumerate(merged) if cells(keys | other) <= _SMALL), None)
-                if near is None:
-                    merged.append(keys)
-                else:
-                    merged[near] |= keys
-        return tuple(keys for keys in merged if not any(keys < other for other in merged))
+        return fewest_groupings(groupings, sizes, _SMALL)
 
     def cost(scan: Scan[Measure]) -> float:
         count = len(scan.measures)
         each = (
-            _HASHING * len(keys) + count * (1 if cells(keys) <= _IN_CACHE else _OUT_OF_CACHE) for keys in scan.groupings
+            _HASHING * len(keys) + count * (1 if _cells(keys, sizes) <= _IN_CACHE else _OUT_OF_CACHE)
+            for keys in scan.groupings
         )
         return dialect.scan_cost + sum(each)
 

@@ -103,6 +103,12 @@ class Printer:
             case "native":
                 own = self.dialect.functions.get(node.data)
                 return self(args[1]) if own is None else self.template(own, x=_bracket(self(args[0]), _ATOM))
+            case "function":
+                return exp.Anonymous(this=node.data, expressions=[self(arg) for arg in args])
+            case "cast":
+                return cast(self(args[0]), node.data)
+            case "gap":
+                return self.gaps.add(node.data)
             case "row_number":
                 order = exp.Order(expressions=[self(arg) for arg in args]) if args else None
                 return cast(exp.Window(this=exp.RowNumber(), order=order), "DOUBLE")

@@ -15,11 +15,14 @@ from glmsql.engines.source import Source, transpiled
 
 ALIAS = "src"
 MOST_BRANCHES = 200
+ROW_IDS = "row_ids"
 _NO_LIMIT: dict[str | None, int] = {"offset": -1, "limit": 2**63 - 1}
 _PRIME = 2**31 - 1
 # A quadratic hash of the row's number. Every product fits in 63 bits.
 _MIXED = f"((:row % {_PRIME}) * :a + :b) % {_PRIME}"
 _CHOSEN = f"(({_MIXED}) * (({_MIXED}) + :c)) % {_PRIME} < :cut"
+# Steps of the golden ratio, in a third of the work. They are evenly spread, and so not random.
+_SPREAD = f"((:row % {_PRIME}) * {round(_PRIME * (5**0.5 - 1) / 2)} + :b) % {_PRIME} < :cut"
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Rows:
     keep: Expr = TRUE
     sample: Sample | None = None
     limit: int | None = None
+    split: bool = False
+    """Whether to read only the row ids from the first of the parameter `ROW_IDS`, and below its second."""
 
 
 def select(columns: list[exp.Expr], origin: exp.Expr, **clauses: object) -> exp.Select:
@@ -88,6 +93,12 @@ def origin(rows: Rows, printer: Printer) -> exp.Expr:
         conditions.append(exp.Paren(this=printer.gaps.add(transpiled(source.where, source.dialect, dialect))))
 
     own: list[exp.Expr] = [exp.column(name, quoted=True) for name in source.readable] or [exp.Star()]
+    if rows.split:
+        assert dialect.row_id is not None
+        low, high = (printer.gaps.add((ROW_IDS, end)) for end in (0, 1))
+        within = printer.template(":id >= :low AND :id < :high", id=reference(dialect.row_id), low=low, high=high)
+        conditions.insert(0, exp.Paren(this=within))
+
     stored = source.stored and source.query is None
     if sample is not None and is_hashed(source, sample, dialect):
         assert dialect.row_hash is not None
@@ -125,4 +136,8 @@ def _where(conditions: list[exp.Paren], printer: Printer) -> exp.Where | None:
 def _chosen(row: exp.Expr, sample: Sample, printer: Printer) -> exp.Expr:
     draw = random.Random(sample.seed)
     numbers = {name: draw.randrange(2**20, _PRIME) for name in "abc"} | {"cut": round(sample.fraction * _PRIME)}
-    return printer.template(_CHOSEN, row=row, **{name: exp.Literal.number(value) for name, value in numbers.items()})
+    return printer.template(
+        _SPREAD if sample.blocks else _CHOSEN,
+        row=row,
+        **{name: exp.Literal.number(value) for name, value in numbers.items()},
+    )

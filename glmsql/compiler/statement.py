@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
 from sqlglot import ErrorLevel, exp
 
 from glmsql.algebra import Array
@@ -16,7 +17,26 @@ from glmsql.engines.dialect import Dialect
 from glmsql.errors import GlmsqlError
 
 Values: TypeAlias = Mapping[str, Sequence[float] | Array]
-_Gap: TypeAlias = str | tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Packed:
+    """Many parameters as the bytes of their doubles."""
+
+    spans: tuple[tuple[str, int, int], ...]
+    """Each a parameter's name, a start and a count."""
+    form: str
+    """How the engine writes bytes, with {} for their hexadecimal digits."""
+
+    def text(self, values: Values) -> str:
+        numbers = np.concatenate(
+            [values[name][start : start + count] for name, start, count in self.spans], dtype="<f8"
+        )
+        double_text(np.abs(numbers).max())  # which refuses what is not finite
+        return self.form.format(numbers.tobytes().hex())
+
+
+_Gap: TypeAlias = str | tuple[str, int] | Packed
 
 
 def double_text(value: float) -> str:
@@ -32,10 +52,11 @@ class Statement:
     pieces: tuple[_Gap, ...]
 
     def sql(self, values: Values | None = None) -> str:
-        known = values or {}
-        return "".join(
-            piece if isinstance(piece, str) else double_text(known[piece[0]][piece[1]]) for piece in self.pieces
-        )
+        return "".join(piece if isinstance(piece, str) else _filled(piece, values or {}) for piece in self.pieces)
+
+
+def _filled(gap: tuple[str, int] | Packed, values: Values) -> str:
+    return gap.text(values) if isinstance(gap, Packed) else double_text(values[gap[0]][gap[1]])
 
 
 class Gaps:

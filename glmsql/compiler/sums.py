@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -44,9 +45,13 @@ ROW_COUNT = Sum(ONE, how="count", name="n_rows")
 class Groups:
     """The rows of an answer that belong to one grouping."""
 
-    keys: dict[Expr, list[Any]]
+    keys: dict[Expr, Any]
+    """Each key's value in each group, as a list or an array."""
     values: dict[_Measure, Array]
     _codes: dict[Expr, Array] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values.values()), ()))
 
     def __getitem__(self, wanted: Sum) -> Array:
         """A value for each group, NaN where there was nothing to aggregate."""
@@ -59,21 +64,42 @@ class Groups:
             self._codes[key] = np.fromiter((places.get(value, -1) for value in self.keys[key]), np.intp)
         return self._codes[key]
 
+    def only(self, rows: Array) -> Groups:
+        return Groups(
+            {key: np.array(values, dtype=object)[rows] for key, values in self.keys.items()},
+            {measure: values[rows] for measure, values in self.values.items()},
+            {key: codes[rows] for key, codes in self._codes.items()},
+        )
+
 
 @dataclass(frozen=True)
 class Answer:
     groupings: tuple[Groups, ...]
 
     def __len__(self) -> int:
-        return sum(len(next(iter(groups.values.values()))) for groups in self.groupings)
+        return sum(map(len, self.groupings))
 
-    def groups(self, *wanted: Sum) -> Groups:
+    @cached_property
+    def _holding(self) -> dict[_Measure, list[Groups]]:
+        holding: dict[_Measure, list[Groups]] = {}
+        for groups in self.groupings:
+            for measure in groups.values:
+                holding.setdefault(measure, []).append(groups)
+        return holding
+
+    def groups(self, first: Sum, *others: Sum) -> Groups:
         """The grouping that holds these sums. It may have more keys than they asked for, so keys may repeat."""
+        keys = {key for each in (first, *others) for key in each.by}
         return next(
             groups
-            for groups in self.groupings
-            if all((each.how, each.value) in groups.values and groups.keys.keys() >= set(each.by) for each in wanted)
+            for groups in self._holding[first.how, first.value]
+            if groups.keys.keys() >= keys and all((each.how, each.value) in groups.values for each in others)
         )
+
+    def within(self, key: Expr, levels: Sequence[Any], place: int) -> Answer:
+        """The groups that have one level of a key."""
+        keyed = (groups for groups in self.groupings if key in groups.keys)
+        return Answer(tuple(each.only(np.flatnonzero(each.codes(key, levels) == place)) for each in keyed))
 
     def total(self, wanted: Sum) -> float:
         """The aggregate over all groups, leaving out those that had nothing to aggregate."""
@@ -104,10 +130,10 @@ class Aggregate:
     def read(self, result: Result) -> Answer:
         parts = [(scan.measures, keys) for scan in self.scans for keys in scan.groupings]
         if len(parts) > 1 and not self.keys and self.packed:
-            packs = (result.values(index)[0] for index in range(len(result.columns)))
-            numbers = np.array([number for pack in packs for number in _unpacked(pack)], dtype=float)
+            rows_of_packs = zip(*map(result.values, range(len(result.columns))), strict=True)
+            numbers = np.array([[n for pack in packs for n in _unpacked(pack)] for packs in rows_of_packs], dtype=float)
             measures = (measure for scan in self.scans for measure in scan.measures)
-            return Answer((Groups({}, dict(zip(measures, numbers[:, None], strict=True))),))
+            return _ungrouped(zip(measures, numbers.T, strict=True))
         tagged = len(parts) > 1
         tags = result.numbers(0) if tagged else np.zeros(len(result))
         keys = {key: result.values(index) for index, key in enumerate(self.keys, tagged)}
@@ -124,8 +150,25 @@ class Aggregate:
                 )
             )
         if not self.keys:
-            groupings = [Groups({}, {measure: each for part in groupings for measure, each in part.values.items()})]
+            return _ungrouped(each for part in groupings for each in part.values.items())
         return Answer(tuple(groupings))
+
+
+def _ungrouped(found: Iterable[tuple[_Measure, Array]]) -> Answer:
+    return Answer((Groups({}, {measure: merged(measure[0], values) for measure, values in found}),))
+
+
+def merged(how: How, values: Array) -> Array:
+    """An aggregate with no keys, as an array of one, from its value on each range of rows. NaN stands for NULL."""
+    if len(values) < 2 or np.isnan(values).all():
+        return values[:1]
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.array([{"min": np.nanmin, "max": np.nanmax}.get(how, np.nansum)(values)])
+
+
+def aggregated(how: How, value: Expr, tree: exp.Expr) -> exp.Expr:
+    """`tree` is the value's."""
+    return _AGGREGATES[how](this=exp.Star() if (how, value) == ("count", ONE) else tree)
 
 
 def compile_sums(
@@ -189,8 +232,7 @@ class _Writer:
         trees = dict(zip(keys, query.expressions, strict=False))
         columns = [aliased(trees[key], self.labels[key]) for key in keys]
         for (how, value), tree in zip(measures, query.expressions[len(keys) :], strict=True):
-            operand = exp.Star() if (how, value) == ("count", ONE) else tree
-            columns.append(aliased(_AGGREGATES[how](this=operand), self.labels[how, value]))
+            columns.append(aliased(aggregated(how, value, tree), self.labels[how, value]))
         sets = [[trees[key].copy() for key in keys if key in grouping] for grouping in groupings]
         if len(sets) > 1:
             tags = [

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -98,6 +99,11 @@ class Engine(ABC):
         self.at_commit: list[str] = []
         self.at_undo: list[str] = []
         """The statements that finish a write, and that take it back, where its transaction cannot."""
+        self.native: bool | None = None
+        """Whether the native aggregate must sum, or must not. With None it does where it can."""
+        self.used_native = False
+        self._remarks: dict[str, str] = {}
+        """For each reason for portable SQL, what the log has yet to say of it."""
 
     @classmethod
     def lent(cls, con: Any, stack: ExitStack) -> Engine | None:
@@ -154,19 +160,50 @@ class Engine(ABC):
             texts += [text for name, text in views if text not in texts and mentions(reader, name)]
         return replace(source, views=tuple(texts[1:]))
 
+    def lacks_native(self) -> str | None:
+        """Why this connection does not have the native aggregate, if it does not."""
+        return f"it runs in DuckDB and SQLite, and not in {self.dialect.title}"
+
+    def has_native(self) -> bool:
+        """Whether to use the native aggregate."""
+        if self.native is False:
+            return False
+        if reason := self.lacks_native():
+            self.without_native(reason)
+        return reason is None
+
+    def without_native(self, reason: str) -> None:
+        """Raises if the aggregate was demanded. Otherwise the log gives the reason, once, with the next statement."""
+        if self.native:
+            raise EngineError(f"The native aggregate cannot be used: {reason}. Leave `native` out, for portable SQL.")
+        self._remarks.setdefault(reason, f"by portable SQL, and not the native aggregate: {reason}")
+
+    def row_ranges(self, source: Source) -> list[tuple[float, float]]:
+        """Ranges of row ids that `run_in_parts` can sum side by side, where the engine would use only one thread."""
+        return []
+
     def run(self, sql: str, purpose: str) -> Result:
+        return self._recorded(sql, purpose, partial(self._wait_for, sql))
+
+    def run_in_parts(self, sql: str, parts: Sequence[str], purpose: str) -> Result:
+        """`parts` are the statement for each of `row_ranges`. The result has the rows of them all."""
+        return self.run(sql, purpose)
+
+    def _recorded(self, sql: str, purpose: str, work: Callable[[float], Result]) -> Result:
+        """`work` takes its deadline."""
         if self.on_statement is not None:
             self.on_statement(purpose)
         journal.sending(sql, purpose)
         began = time.perf_counter()
         try:
             with self.explaining():
-                result = self._wait_for(sql, began + (self.timeout or math.inf))
+                result = work(began + (self.timeout or math.inf))
         except BaseException:
             journal.failed(purpose, time.perf_counter() - began)
             raise
         self.queries.append(Query(sql, time.perf_counter() - began, len(result), purpose))
-        journal.answered(self.queries[-1])
+        journal.answered(self.queries[-1], "; ".join(filter(None, self._remarks.values())))
+        self._remarks = dict.fromkeys(self._remarks, "")
         return result
 
     def batches(self, sql: str) -> Iterator[Sequence[Sequence[Any]]]:

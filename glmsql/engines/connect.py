@@ -47,9 +47,13 @@ class Dataset:
     """The most seconds that any one statement may take."""
     file: File | None = field(default=None, repr=False)
     """The file that `data` names. It is parsed only once, so a dataset with another `where` shares it."""
+    native: bool | None = None
+    """Whether the native aggregate must compute the sums, or must not. With None it does where it can."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "file", self.file or file_in(self.data, self.con))
+        if not (self.native is None or isinstance(self.native, bool)):
+            raise GlmsqlError(f"`native` is True, False or None, not {self.native!r}.")
         if (seconds := self.timeout) is None:
             return
         if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not seconds > 0:
@@ -72,14 +76,16 @@ class Dataset:
                 table = _embedded(self.file or self.data, self.timeout, stack)
             else:
                 engine = connect(self.con, stack)
-                engine.timeout = self.timeout
+                engine.timeout, engine.native = self.timeout, self.native
                 stack.enter_context(engine.reading())
                 if self.file is None:
                     source, schema = engine.describe(_source(self.data, engine))
                     table = Table(engine, engine.with_views(source), schema)
                 else:
                     table = Table(engine, *read_file(engine, self.file, private=False))
-            table.engine.on_statement = on_statement
+            table.engine.on_statement, table.engine.native = on_statement, self.native
+            if self.native:
+                table.engine.has_native()  # which raises, before any pass is paid for
             table = replace(table, source=filtered(table.source, self.where))
             with blaming(table.source) if self.con is not None or self.where else nullcontext():
                 yield table

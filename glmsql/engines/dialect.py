@@ -13,6 +13,19 @@ from glmsql.engines.registry import ENTRIES, entry_named
 from glmsql.errors import GlmsqlError, did_you_mean
 
 
+@dataclass(frozen=True)
+class NativeCall:
+    """How an engine that can load the native aggregate calls it."""
+
+    blob: str
+    """How bytes are written, with {} for their hexadecimal digits."""
+    most_columns: int
+    row: str | None = None
+    """The function that makes one argument of many, where an aggregate takes a fixed number."""
+    typed: bool = False
+    """Whether each argument must be cast to the very type that the function reads."""
+
+
 @dataclass(frozen=True, eq=False)
 class Dialect:
     """A template is SQL in this dialect, where `:x` stands for a column and a mapping's key is the column's kind."""
@@ -89,6 +102,8 @@ class Dialect:
     """A template for 64 unsigned bits from a stored table's row number and a `:seed`, if that beats TABLESAMPLE."""
     row_id: str | None = None
     """A stored table's hidden row number, which is cheaper to hash than ROW_NUMBER()."""
+    distinct_estimate: tuple[str, str] | None = None
+    """An aggregate that counts distinct values roughly and cheaply, and a function that makes one value of several."""
     keeps_ranges: bool = False
     """Whether its statistics may answer MIN and MAX with no scan, in which case EXPLAIN shows no aggregate."""
     exp_saturates: bool = False
@@ -99,6 +114,7 @@ class Dialect:
     """Whether an unknown name in double quotes is read as a string, so that only backticks make it a mistake."""
     recursion: Literal["aggregates", "rows"] | None = "aggregates"
     """Whether a recursive query may aggregate, or only read its last rows one by one. None if it can do neither."""
+    native: NativeCall | None = None
 
     @property
     def sqlglot(self) -> sqlglot.Dialect:

@@ -21,6 +21,7 @@ from glmsql.engines.duckdb import DuckDB
 from glmsql.engines.failures import Disconnected
 from glmsql.engines.registry import engines_for, entry_named
 from glmsql.engines.sqlite import SQLite
+from glmsql.engines.sqlite_file import SQLiteFile
 from glmsql.errors import EngineError, GlmsqlError
 
 
@@ -76,16 +77,19 @@ def _open_file(name: str, stack: ExitStack, write: bool, engine: type[Engine] | 
     try:
         if start.startswith(b"SQLite format 3") or engine is SQLite:
             uri = f"{path.resolve().as_uri()}?mode={'rw' if write else 'ro'}"
-            return SQLite(stack.enter_context(closing(sqlite3.connect(uri, uri=True))))
+            return (
+                SQLite(stack.enter_context(closing(sqlite3.connect(uri, uri=True))))
+                if write
+                else SQLiteFile(uri, stack)
+            )
         if start[8:12] != b"DUCK":
             raise EngineError(f"{name} is not a DuckDB or SQLite database. Give a CSV or Parquet file as `data`.")
         try:
-            connection = duckdb.connect(path, read_only=not write)
+            return DuckDB.private(stack, path, read_only=not write)
         except duckdb.ConnectionException:  # this process has it open in the other mode
-            connection = duckdb.connect(path, read_only=write)
+            return DuckDB.private(stack, path, read_only=write)
     except (duckdb.Error, sqlite3.Error) as error:
         raise EngineError(f"Cannot open {name}: {error}") from None
-    return _quiet(stack.enter_context(connection))
 
 
 def _open_url(text: str, stack: ExitStack, write: bool) -> Engine:
@@ -144,11 +148,6 @@ def masked(reason: str, url: Any) -> str:
 def scratch(stack: ExitStack) -> DuckDB:
     """A private DuckDB, which spills to a temporary folder and not to the working directory."""
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="glmsql-"))
-    engine = _quiet(stack.enter_context(duckdb.connect(config={"temp_directory": folder})))
+    engine = DuckDB.private(stack, ":memory:", temp_directory=folder)
     engine.control("SET TimeZone = 'UTC'")
     return engine
-
-
-def _quiet(connection: Any) -> DuckDB:
-    connection.execute("SET enable_progress_bar = false")
-    return DuckDB(connection)

@@ -6,13 +6,15 @@ import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import duckdb
 
+from glmsql import native
 from glmsql.engines.base import OWN, Engine, Result, Transaction, schema_of
-from glmsql.engines.dialect import Dialect
+from glmsql.engines.dialect import Dialect, NativeCall
 from glmsql.engines.source import Source
 from glmsql.errors import EngineError
 from glmsql.schema import Column, Kind, Schema
@@ -36,8 +38,10 @@ DIALECT = Dialect(
     samples_queries=True,
     row_hash="HASH(HASH(rowid, :seed))",  # BERNOULLI runs on one thread, and one HASH only XORs the seed in
     cached_sums=270,
+    distinct_estimate=("APPROX_COUNT_DISTINCT", "HASH"),
     keeps_ranges=True,
     exp_saturates=True,
+    native=NativeCall("UNHEX('{}')", most_columns=50_000, row="ROW", typed=True),
 )
 
 _KINDS: dict[str, Kind] = {
@@ -56,6 +60,30 @@ class DuckDB(Engine):
     writes = "duckdb"
     _joined = False
     """Whether the transaction is the user's own."""
+
+    @classmethod
+    def private(cls, stack: ExitStack, path: str | Path, *, read_only: bool = False, **config: str) -> DuckDB:
+        """On a connection of glmsql's own, which `stack` closes."""
+        connection, reason = native.duckdb_connection(path, read_only=read_only, config=config)
+        engine = cls(stack.enter_context(connection))
+        engine._no_native = reason
+        connection.execute("SET enable_progress_bar = false")
+        return engine
+
+    def lacks_native(self) -> str | None:
+        return self._no_native
+
+    @cached_property
+    def _no_native(self) -> str | None:
+        try:
+            self._bind("SELECT glm_instructions()")
+        except duckdb.Error:
+            return native.missing() or "a caller's own connection is never changed, so open it with glmsql.connect()"
+        return None
+
+    def _bind(self, sql: str) -> None:
+        with self.connection.cursor() as other:  # where a failure cannot touch the user's transaction
+            other.sql(sql)
 
     @classmethod
     def holding(cls, data: Any, stack: ExitStack) -> tuple[Engine, Source] | None:
@@ -133,6 +161,9 @@ class DuckDBRelation(DuckDB):
 
     def _has_row_numbers(self, source: Source) -> bool:
         return False
+
+    def _bind(self, sql: str) -> None:
+        self.connection.query(self.name, sql)
 
     def _execute(self, sql: str) -> Result:
         return _fetch(self.connection.query(self.name, sql))

@@ -45,10 +45,11 @@ def sending(sql: str, purpose: str) -> None:
         _LOG.debug("%s:\n%s", purpose, without_passwords(sql))
 
 
-def answered(query: Query) -> None:
+def answered(query: Query, remark: str = "") -> None:
     if _LOG.isEnabledFor(logging.INFO):
         fields = asdict(replace(query, sql=without_passwords(query.sql)))
-        _LOG.info("%s: %s in %.3f s", query.purpose, counted(query.rows, "row"), query.seconds, extra=fields)
+        rows = counted(query.rows, "row") + (f" ({remark})" if remark else "")
+        _LOG.info("%s: %s in %.3f s", query.purpose, rows, query.seconds, extra=fields)
 
 
 def failed(purpose: str, seconds: float) -> None:

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from glmsql.engines.base import JOINED, OWN, Engine, Result, Transaction, schema_of
-from glmsql.engines.dialect import Dialect
+from glmsql.engines.dialect import Dialect, NativeCall
 from glmsql.engines.source import Source, quoted
 from glmsql.errors import EngineError
 from glmsql.schema import Column, Kind, Schema
@@ -49,6 +49,7 @@ DIALECT = Dialect(
     exp_saturates=True,
     backticks=True,
     recursion="rows",
+    native=NativeCall("X'{}'", most_columns=125),  # a function took at most 127 arguments until version 3.48
 )
 
 # SQLite's own rules for a declared type, in its order, with dates and booleans told apart from other numbers.
@@ -75,6 +76,10 @@ class SQLite(Engine):
     dialect = DIALECT
     writes = "sqlite"
     sqlalchemy_dialect = "sqlite"
+    no_native: str | None = "a caller's own SQLite connection is never changed, so give the file's path as `con`"
+
+    def lacks_native(self) -> str | None:
+        return self.no_native
 
     def describe(self, source: Source) -> tuple[Source, Schema]:
         if source.query is None:

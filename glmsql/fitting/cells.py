@@ -6,13 +6,14 @@ average response. Their deviance is that row's plus a constant, the spread withi
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from glmsql.algebra import ONE, Array, Expr, case, evaluate, given, lift, power
-from glmsql.compiler.fetches import compile_cells, count_cells
+from glmsql.compiler.fetches import compile_cells, count_cells, estimate_cells
 from glmsql.compiler.sums import Answer, Sum
 from glmsql.families.links import Mean
 from glmsql.fitting.arrays import ArrayProblem, CellMatrix
@@ -24,6 +25,8 @@ from glmsql.solvers.newton import Solution
 MOST_CELLS = 100_000
 ROWS_PER_CELL = 4
 _PROBED_ROWS = 8192
+# DuckDB's count has a standard error of 13%, and this allows it four.
+_OVERESTIMATE = 1.5
 # A difference of sums is not trusted once it is this many times smaller than they are.
 _CANCELLATION = 1e5
 
@@ -67,6 +70,24 @@ class Cells:
         return replace(solution, deviance=deviance, pearson=pearson)
 
 
+def worth_compressing(questions: Questions, keys: Sequence[Expr]) -> bool:
+    """Grouping a continuous design would cost a pass and much memory, so look at the first rows before trying."""
+    engine = questions.table.engine
+    if engine.native:
+        return False
+    head = engine.run(count_cells(replace(questions.rows, limit=_PROBED_ROWS), keys), "probe")
+    cells, rows = head.numbers(0)[0], head.numbers(1)[0]
+    if cells <= rows / ROWS_PER_CELL:
+        return True
+    if not (rows == _PROBED_ROWS and cells <= 0.95 * rows):
+        return False
+    if engine.dialect.distinct_estimate is None:
+        return True
+    # The first rows of a real table say little of the rest. A rough count costs a tenth of what the attempt would.
+    estimate = engine.run(estimate_cells(questions.rows, keys), "probe").numbers(0)[0]
+    return bool(estimate <= _OVERESTIMATE * min(MOST_CELLS, questions.census.rows / ROWS_PER_CELL))
+
+
 def compress(questions: Questions, options: Options, split: Expr | None = None) -> tuple[Setup, Cells | None] | None:
     """The survey and the cells from one pass, or None if the cells would be too many. `split` is a further key."""
     spec, family, table = questions.spec, questions.family, questions.table
@@ -76,11 +97,8 @@ def compress(questions: Questions, options: Options, split: Expr | None = None) 
     if not (numerics or factor_keys) or len(numerics) + len(factor_keys) > 500:
         return None
 
-    # Grouping a continuous design would cost a pass and much memory, so look at the first rows before trying.
     keys = tuple(dict.fromkeys([*factor_keys, *map(questions.key, numerics)]))
-    head = table.engine.run(count_cells(replace(questions.rows, limit=_PROBED_ROWS), keys), "probe")
-    cells, rows = head.numbers(0)[0], head.numbers(1)[0]
-    if not cells <= (0.95 * rows if rows == _PROBED_ROWS else rows / ROWS_PER_CELL):
+    if not worth_compressing(questions, keys):
         return None
 
     keys += () if split is None else (split,)

@@ -6,13 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from glmsql.algebra import Expr, case
+from glmsql.algebra import Expr, case, some
 from glmsql.compiler.fetches import select_rows
+from glmsql.compiler.moments import Wanted
 from glmsql.compiler.rows import Rows
-from glmsql.compiler.sums import ROW_COUNT, Answer, Sum, compile_sums
+from glmsql.compiler.sums import ROW_COUNT, Answer, Sum
 from glmsql.engines.connect import Table
 from glmsql.errors import DataError, counted, listing
 from glmsql.fitting.magnitudes import has_tiny
+from glmsql.fitting.summing import Summing
 from glmsql.formula.spec import Spec
 from glmsql.formula.variables import slug
 
@@ -62,10 +64,9 @@ def count_where(condition: Expr, name: str, by: tuple[Expr, ...] = ()) -> Sum:
     return Sum(case((condition, 1)), by, "count", name)
 
 
-def ask(table: Table, rows: Rows, wanted: Sequence[Sum], purpose: str, **options: Any) -> Answer:
+def ask(table: Table, rows: Rows, wanted: Sequence[Wanted], purpose: str, *, most_rows: int | None = None) -> Answer:
     """Compile and run a statement that is needed only once."""
-    aggregate = compile_sums(rows, wanted, **options)
-    return aggregate.read(table.engine.run(aggregate.sql(), purpose))
+    return Summing(table, rows, wanted, most_rows=most_rows).run(purpose)
 
 
 def take_census(spec: Spec, table: Table) -> Census:
@@ -77,10 +78,11 @@ def take_census(spec: Spec, table: Table) -> Census:
     }
     outcomes = [] if spec.outcome is None else [count_where(spec.used, "n_used", (spec.outcome.key,))]
     tiny = [count_where(has_tiny(spec), "n_tiny")] if table.source.dialect.refuses_underflow else []
-    wanted = [ROW_COUNT, weighed, *strays.values(), *outcomes, *tiny]
+    any_stray = [count_where(some(column.read("stray") for column in strays), "n_stray")] if strays else []
+    wanted = [ROW_COUNT, weighed, *any_stray, *outcomes, *tiny]
     answer = ask(table, Rows(table.source), wanted, "count", most_rows=_MOST_OUTCOMES)
-    for column, each in strays.items():
-        if count := answer.total(each):
+    for column, each in strays.items() if any(map(answer.total, any_stray)) else ():
+        if count := ask(table, Rows(table.source), [each], "find fault").total(each):
             sql = select_rows(Rows(table.source, column.read("stray"), limit=1), [column.read("raw")])
             raise DataError(
                 f"Column {column.name!r} should hold {'dates' if column.kind in ('date', 'timestamp') else 'numbers'}, "

@@ -9,8 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from glmsql.algebra import Array, case, evaluate, given, named
-from glmsql.compiler.moments import key_sizes
-from glmsql.compiler.sums import compile_sums
+from glmsql.compiler.native import NewLevel
 from glmsql.errors import GlmsqlError
 from glmsql.families import Working
 from glmsql.families.distributions import Totals
@@ -18,9 +17,10 @@ from glmsql.fitting.arrays import ArrayProblem
 from glmsql.fitting.clamps import largest_eta, unclamped
 from glmsql.fitting.inputs import linear_predictor, row_inputs
 from glmsql.fitting.options import Options
-from glmsql.fitting.passes import DatabaseProblem, Reading, fit_totals
+from glmsql.fitting.passes import DatabaseProblem, Reading, fit_totals, surveyed
 from glmsql.fitting.pilot import Drawn, Pilot, fit_pilot
 from glmsql.fitting.setup import Setup
+from glmsql.fitting.summing import Summing, information_is_cheap
 from glmsql.fitting.survey import LARGEST, Questions, Survey, most_survey_rows, take_survey
 from glmsql.solvers.basis import WIDE
 
@@ -34,11 +34,12 @@ def head_start(
     options: Options,
     fit: Callable[[ArrayProblem], Pilot | None] = fit_pilot,
     *,
-    information: bool = False,
+    information: bool | None = False,
 ) -> tuple[DatabaseProblem, Pilot | None] | None:
     """The surveyed problem, which knows its sums at the pilot's estimate.
 
     None, and no pass is run, if the sample is no guide. There is no pilot if the survey finds a level that it lacked.
+    With `information` None, the pass has it if that is cheap, and it varies.
     """
     rough = _guessed_setup(questions, sample)
     pilot = None if rough is None else fit(sample.problem(rough))
@@ -48,12 +49,16 @@ def head_start(
     table, family, theta = questions.table, questions.family, rough.layout.to_cells @ pilot.solution.beta
     questions.learn_ranges()
     working = _working(questions, rough, _known_bound(questions, rough, theta))
+    if information is None:
+        information = information_is_cheap(table, rough.layout) and not family.has_fixed_information
     weight = working.weight if information else None
     reading = Reading.of(rough.layout, working.residual, weight, fit_totals(working, family))
     cut = most_survey_rows(options) + (rough.layout.width**2 if information else 0)
-    aggregate = compile_sums(questions.rows, [*reading.sums, *questions.sums()], key_sizes(rough.layout), most_rows=cut)
-    purpose = f"survey and {'information' if information else 'score'}"
-    answer = aggregate.read(table.engine.run(aggregate.sql({"theta": theta}), purpose))
+    summing = Summing(table, questions.rows, [*reading.wanted, *questions.sums()], most_rows=cut)
+    try:
+        answer = summing.run(f"survey and {'information' if information else 'score'}", {"theta": theta})
+    except NewLevel:
+        return surveyed(questions, options), None
     survey = questions.read(answer, options) if len(answer) < cut else take_survey(questions, options)
     if survey.levels != rough.survey.levels:
         return DatabaseProblem(Setup(questions.spec, family, survey), table), None

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from glmsql.algebra import TRUE, ZERO, Array, Expr, named, parameter
-from glmsql.compiler.moments import Matrix, Vector, key_sizes
+from glmsql.compiler.moments import Levels, Matrix, Vector, Wanted
 from glmsql.compiler.rows import Rows
-from glmsql.compiler.sums import ROW_COUNT, Aggregate, Answer, Sum, compile_sums
+from glmsql.compiler.sums import ROW_COUNT, Answer, Sum
 from glmsql.engines.connect import Table
-from glmsql.engines.dialect import Dialect
 from glmsql.errors import DataError
 from glmsql.families import Family, Working
 from glmsql.fitting.clamps import largest_eta, unclamped
 from glmsql.fitting.inputs import linear_predictor, row_inputs, working_values
 from glmsql.fitting.options import Options
 from glmsql.fitting.setup import Setup
+from glmsql.fitting.summing import Summing
 from glmsql.fitting.survey import Questions, take_survey
 from glmsql.formula.layout import Layout
 from glmsql.solvers.problem import Sums
@@ -36,16 +36,16 @@ class Reading:
 
     @classmethod
     def of(cls, layout: Layout, residual: Expr | None, weight: Expr | None, totals: dict[str, Sum]) -> Reading:
-        vector = None if residual is None else Vector.of(layout, residual, "score")
-        return cls(vector, None if weight is None else Matrix.of(layout, weight, "info"), {**totals, "rows": ROW_COUNT})
+        vector = None if residual is None else Vector(layout, residual, "score")
+        return cls(vector, None if weight is None else Matrix(layout, weight, "info"), {**totals, "rows": ROW_COUNT})
 
     @property
-    def sums(self) -> list[Sum]:
-        return [
-            *(self.vector.sums if self.vector else ()),
-            *(self.matrix.sums if self.matrix else ()),
-            *self.totals.values(),
-        ]
+    def wanted(self) -> list[Wanted]:
+        return [each for each in (self.vector, self.matrix, *self.totals.values()) if each is not None]
+
+    def run(self, table: Table, rows: Rows, purpose: str, **values: Any) -> tuple[Sums, dict[str, float]]:
+        """For a pass that is needed only once."""
+        return self.read(Summing(table, rows, self.wanted).run(purpose, values))
 
     def read(self, answer: Answer) -> tuple[Sums, dict[str, float]]:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -55,33 +55,6 @@ class Reading:
         finite = np.isfinite(score).all() and (information is None or np.isfinite(information.data).all())
         deviance = deviance_in(totals, "deviance") if finite else math.inf
         return Sums(score, information, deviance, totals.get("pearson", math.nan)), totals
-
-
-@dataclass(frozen=True)
-class Pass:
-    """A reading, compiled."""
-
-    aggregate: Aggregate
-    reading: Reading
-
-    @classmethod
-    def compile(
-        cls,
-        rows: Rows,
-        layout: Layout,
-        residual: Expr | None,
-        weight: Expr | None,
-        totals: dict[str, Sum],
-        dialect: Dialect | None = None,
-    ) -> Pass:
-        reading = Reading.of(layout, residual, weight, totals)
-        return cls(compile_sums(rows, reading.sums, key_sizes(layout), dialect=dialect), reading)
-
-    def run(self, table: Table, purpose: str, **values: Any) -> tuple[Sums, dict[str, float]]:
-        return self.reading.read(self.ask(table, purpose, **values))
-
-    def ask(self, table: Table, purpose: str, **values: Any) -> Answer:
-        return self.aggregate.read(table.engine.run(self.aggregate.sql(values), purpose))
 
 
 def deviance_sums(name: str, deviance: Expr, family: Family) -> dict[str, Sum]:
@@ -113,7 +86,7 @@ class DatabaseProblem:
         self.null = setup.null_search()
         self._workings: dict[str, tuple[Working, Expr]] = {}
         self._readings: dict[Hashable, Reading] = {}
-        self._compiled: dict[Hashable, Aggregate] = {}
+        self._compiled: dict[Hashable, Summing] = {}
 
     @property
     def null_deviance(self) -> float:
@@ -123,7 +96,7 @@ class DatabaseProblem:
         y, weight, offset = row_inputs(self.setup.spec)
         target = named("target", weight * self.setup.rough_eta(y, offset), stage="start")
         reading = Reading.of(self.setup.layout, target, weight, {})
-        return reading.read(self.ask("start", lambda: reading.sums))[0]
+        return reading.read(self.ask("start", lambda: reading.wanted))[0]
 
     def at(self, theta: Array, *, information: bool) -> Sums:
         if (known := self.known(theta)) and information == (known.information is not None):
@@ -133,7 +106,7 @@ class DatabaseProblem:
             weight, totals = working.weight if information else None, fit_totals(working, self.setup.family)
             self._readings[shape] = Reading.of(self.setup.layout, working.residual, weight, totals)
         reading, purpose = self._readings[shape], "information" if information else "score"
-        return reading.read(self.ask(purpose, lambda: reading.sums, shape, theta=theta))[0]
+        return reading.read(self.ask(purpose, lambda: reading.wanted, shape, theta=theta))[0]
 
     def working(self, theta: Array, name: str = "theta") -> Working:
         """A row's values where the parameter `name` is `theta`, with only the clamps that some row may reach there."""
@@ -157,9 +130,9 @@ class DatabaseProblem:
     def ask(
         self,
         purpose: str,
-        wanted: Callable[[], Sequence[Sum]],
+        wanted: Callable[[], Sequence[Wanted]],
         shape: Hashable = None,
-        sizes: Mapping[Expr, int] | None = None,
+        levels: Levels | None = None,
         /,
         **values: Any,
     ) -> Answer:
@@ -167,12 +140,8 @@ class DatabaseProblem:
         riding = not self.null.done
         null = Reading.of(self.setup.layout, None, None, self._null_sums() if riding else {})
         if (purpose, shape, riding) not in self._compiled:
-            sizes = {**key_sizes(self.setup.layout), **(sizes or {})}
-            self._compiled[purpose, shape, riding] = compile_sums(self.rows, [*wanted(), *null.sums], sizes)
-        aggregate = self._compiled[purpose, shape, riding]
-        answer = aggregate.read(
-            self.table.engine.run(aggregate.sql({"null": [self.null.intercept], **values}), purpose)
-        )
+            self._compiled[purpose, shape, riding] = Summing(self.table, self.rows, [*wanted(), *null.wanted], levels)
+        answer = self._compiled[purpose, shape, riding].run(purpose, {"null": [self.null.intercept], **values})
         found = null.read(answer)[1]
         if found["rows"] != self.setup.survey.rows:
             raise DataError(

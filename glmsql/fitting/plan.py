@@ -6,12 +6,15 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from glmsql.algebra import Array
+from glmsql.compiler.moments import key_sizes, written_out
 from glmsql.compiler.rows import Rows
+from glmsql.compiler.sums import Aggregate, compile_sums
 from glmsql.engines.connect import Dataset, filtered
 from glmsql.engines.dialect import Dialect, dialect_named
 from glmsql.engines.files import lasting_source
@@ -23,7 +26,7 @@ from glmsql.fitting.doubts import check_frequencies, warn_of_rows
 from glmsql.fitting.inputs import working_values
 from glmsql.fitting.learning import bind_to_table
 from glmsql.fitting.options import Options
-from glmsql.fitting.passes import Pass, deviance_sums
+from glmsql.fitting.passes import Reading, deviance_sums
 from glmsql.fitting.setup import Setup
 from glmsql.fitting.survey import Questions, take_survey
 from glmsql.formula.design import Design, build_design
@@ -69,7 +72,7 @@ class Plan:
         self._schema, self._missing = schema, missing
         self._layout = build_layout(design)  # not centred, so that the SQL's columns are the score and information
         self._family, self._source, self._dialect, self._dataset = family, source, dialect, dataset
-        self._compiled: dict[tuple[Source, Dialect], Pass] = {}
+        self._compiled: dict[tuple[Source, Dialect], Aggregate] = {}
 
     def __repr__(self) -> str:
         return f"<glmsql.Plan {self._layout.design.spec.formula.text!r}, {self._family!r}, {self._dialect.title}>"
@@ -90,7 +93,7 @@ class Plan:
         `dbt` is as for `fit_sql`.
         """
         wanted, values = self._dialect if dialect is None else dialect_named(dialect), {"theta": self._theta(beta)}
-        return self._written(lambda source: self._pass(source, wanted).aggregate.sql(values), wanted, dbt)
+        return self._written(lambda source: self._pass(source, wanted).sql(values), wanted, dbt)
 
     def fit_sql(
         self,
@@ -129,7 +132,10 @@ class Plan:
             raise GlmsqlError("This plan was made from a schema alone. Run its step_sql, or prepare it with `con`.")
         theta = self._theta(beta)
         with self._dataset.open() as table:
-            sums, _ = self._pass(table.source, table.source.dialect).run(table, "information", theta=theta)
+            aggregate = self._pass(table.source, table.source.dialect)
+            sums, _ = self._reading.read(
+                aggregate.read(table.engine.run(aggregate.sql({"theta": theta}), "information"))
+            )
         if math.isinf(sums.deviance):
             raise DataError(f"At this beta, some row's mean is outside the range of the {self._family.name} family.")
         to_cells = self._layout.to_cells
@@ -154,14 +160,17 @@ class Plan:
     def _theta(self, beta: Any) -> Array:
         return np.asarray(self._layout.to_cells @ np.nan_to_num(coefficients(beta, self._layout.design.names, "beta")))
 
-    def _pass(self, source: Source, dialect: Dialect) -> Pass:
+    @cached_property
+    def _reading(self) -> Reading:
+        working = working_values(self._layout, self._family)
+        totals = deviance_sums("deviance", working.deviance, self._family)
+        return Reading.of(self._layout, working.residual, working.weight, totals)
+
+    def _pass(self, source: Source, dialect: Dialect) -> Aggregate:
+        """Always portable, since it is written for other people to run."""
         if (source, dialect) not in self._compiled:
-            working = working_values(self._layout, self._family)
-            rows = Rows(source, self._layout.design.spec.used)
-            totals = deviance_sums("deviance", working.deviance, self._family)
-            self._compiled[source, dialect] = Pass.compile(
-                rows, self._layout, working.residual, working.weight, totals, dialect
-            )
+            rows, sums = Rows(source, self._layout.design.spec.used), written_out(self._reading.wanted)
+            self._compiled[source, dialect] = compile_sums(rows, sums, key_sizes(self._layout), dialect=dialect)
         return self._compiled[source, dialect]
 
 

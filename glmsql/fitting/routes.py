@@ -16,6 +16,7 @@ from glmsql.fitting.options import Options
 from glmsql.fitting.passes import DatabaseProblem, surveyed
 from glmsql.fitting.pilot import Drawn, Pilot, draw, fit_pilot, largest_pilot, softened
 from glmsql.fitting.setup import Setup
+from glmsql.fitting.summing import information_is_cheap
 from glmsql.fitting.survey import Questions
 from glmsql.formula.design import build_design
 from glmsql.solvers.basis import WIDE
@@ -23,7 +24,8 @@ from glmsql.solvers.newton import Settings, Solution, maximise
 
 # Under this many rows a pass is so quick that a pilot saves nothing.
 WORTH_A_PILOT = 100_000
-# At this many rows for each coefficient, one score pass and one information pass are enough.
+# At this many rows for each coefficient, one score pass and one information pass are enough. With the native
+# aggregate both have the information, and half as many rows will do, unless there are rare levels to be found.
 _PILOT_ROWS_PER_COEFFICIENT = 8000
 _LARGEST_PILOT = 200_000
 # A smaller table has so few blocks that a sample of them may be empty.
@@ -57,7 +59,7 @@ def fit_surveyed(questions: Questions, options: Options) -> Fit:
             return _compressed(problem, cells, options)
         return _exact(problem, _pilot(problem, questions, options), options)
     sample = early_sample(questions, options)
-    begun = sample and head_start(questions, sample, options, _fit_softened)
+    begun = sample and head_start(questions, sample, options, _fit_softened, information=None)
     problem, pilot = begun or (surveyed(questions, options), None)
     return _exact(problem, pilot or _pilot(problem, questions, options, sample), options)
 
@@ -75,7 +77,10 @@ def block_sample(census: Census, family: Family, rows: int, coefficients: int, o
         return None
     if coefficients > WIDE or rows < (WORTH_A_PILOT if options.pilot_size is None else 2):
         return None
-    size = options.pilot_size or min(_PILOT_ROWS_PER_COEFFICIENT * coefficients, _LARGEST_PILOT, rows // 8)
+    each = _PILOT_ROWS_PER_COEFFICIENT
+    if not census.spec.factors and census.table.engine.has_native():
+        each //= 2
+    size = options.pilot_size or min(each * coefficients, _LARGEST_PILOT, rows // 8)
     return draw(
         census, min(size, largest_pilot(census.spec, rows)), rows, options.seed or 0, blocks=rows > _WORTH_BLOCKS
     )
@@ -96,7 +101,7 @@ def _fit_softened(sample: ArrayProblem) -> Pilot | None:
 def _exact(problem: DatabaseProblem, pilot: Pilot | None, options: Options) -> Fit:
     setup = problem.setup
     frugal = options.method != "irls" and (pilot is not None or setup.survey.rows >= WORTH_A_PILOT)
-    settings = Settings(options.tol, options.max_iter, frugal)
+    settings = Settings(options.tol, options.max_iter, frugal, information_is_cheap(problem.table, setup.layout))
     if pilot is None or pilot.solution.outcome != "converged":
         start = starting_values(options.start, setup.design.names)
         return _finished(problem, maximise(problem, setup.layout, setup.traits, settings, start), "irls")

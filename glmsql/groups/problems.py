@@ -10,14 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from glmsql.algebra import ONE, TRUE, ZERO, Array, Expr, evaluate, given, named
-from glmsql.compiler.moments import Matrix, Vector, key_sizes
+from glmsql.compiler.moments import Matrix, Vector, Wanted, key_levels
 from glmsql.compiler.rows import Rows
-from glmsql.compiler.sums import ROW_COUNT, Aggregate, Answer, Sum, compile_sums
+from glmsql.compiler.sums import ROW_COUNT, Answer, Sum
 from glmsql.errors import DataError
 from glmsql.families.links import Mean
 from glmsql.fitting.arrays import CellMatrix
 from glmsql.fitting.inputs import row_inputs, working_values
 from glmsql.fitting.passes import deviance_sums, fit_totals
+from glmsql.fitting.summing import Summing
 from glmsql.fitting.survey import Questions
 from glmsql.groups.stack import Stack
 from glmsql.groups.survey import Surveys, cell_sums
@@ -103,29 +104,27 @@ class DatabaseProblem(Problem):
         self.rows = Rows(self.table.source, questions.spec.used if self.whole.filtered else TRUE)
         family, layout = self.setup.family, stack.layout
         working = working_values(layout, family, binary=self.whole.binary)
-        self._score = Vector.of(layout, working.residual, "score")
-        self._information = Matrix.of(layout, working.weight, "info")
+        self._score = Vector(layout, working.residual, "score")
+        self._information = Matrix(layout, working.weight, "info")
         self._totals = fit_totals(working, family)
         null = named("null_value", stack.slots.lookup("null"), cheap=True)
         score, weight, deviance = self._null_terms(*row_inputs(self.setup.spec), null, self.whole.binary)
         terms = {"null_score": score, "null_info": weight}
         self._null = {name: Sum(value, name=name) for name, value in terms.items() if value is not ZERO}
         self._null |= deviance_sums("null_deviance", deviance, family)
-        self._compiled: dict[tuple[str, bool], Aggregate] = {}
+        self._compiled: dict[tuple[str, bool], Summing] = {}
 
     def first(self) -> tuple[Array, Any]:
         layout, slots = self.stack.layout, self.stack.slots
         y, weight, offset = row_inputs(self.setup.spec)
         typical = named("typical", slots.lookup("typical"), cheap=True)
         target = named("target", weight * self._rough_eta(y, offset, typical), stage="start")
-        vector, matrix = Vector.of(layout, target, "score"), Matrix.of(layout, weight, "info")
-        answer, _ = self._ask("start", [*vector.sums, *matrix.sums], {}, typical=self._padded(self._typical()))
+        vector, matrix = Vector(layout, target, "score"), Matrix(layout, weight, "info")
+        answer, _ = self._ask("start", [vector, matrix], {}, typical=self._padded(self._typical()))
         return vector.read(answer), matrix.read(answer)
 
     def at(self, theta: Array) -> Sums:
-        answer, totals = self._ask(
-            "information", [*self._score.sums, *self._information.sums], self._totals, theta=theta
-        )
+        answer, totals = self._ask("information", [self._score, self._information], self._totals, theta=theta)
         deviance = _deviance(totals, "deviance")
         return Sums(self._score.read(answer), self._information.read(answer), deviance, totals.get("pearson", deviance))
 
@@ -140,17 +139,16 @@ class DatabaseProblem(Problem):
         return full
 
     def _ask(
-        self, purpose: str, moments: list[Sum], totals: dict[str, Sum], **values: Array
+        self, purpose: str, moments: list[Wanted], totals: dict[str, Sum], **values: Array
     ) -> tuple[Answer, dict[str, Array]]:
         slots, riding = self.stack.slots, not self._nulls_done
         totals = {"rows": ROW_COUNT, **totals, **(self._null if riding else {})}
         totals = {name: replace(each, by=slots.keys) for name, each in totals.items()}
         if (purpose, riding) not in self._compiled:
             wanted = [*moments, *totals.values()]
-            self._compiled[purpose, riding] = compile_sums(self.rows, wanted, key_sizes(self.stack.layout))
-        aggregate = self._compiled[purpose, riding]
-        sql = aggregate.sql({**self.stack.parameters, "null": self._padded(self._null_values()), **values})
-        answer = aggregate.read(self.table.engine.run(sql, purpose))
+            self._compiled[purpose, riding] = Summing(self.table, self.rows, wanted, key_levels(self.stack.layout))
+        values = {**self.stack.parameters, "null": self._padded(self._null_values()), **values}
+        answer = self._compiled[purpose, riding].run(purpose, values)
         found = {name: self._by_group(answer, wanted) for name, wanted in totals.items()}
         if answer.total(totals["rows"]) != self.whole.rows:
             raise _changed()

@@ -106,7 +106,7 @@ def _cells(questions: Questions, by: Sequence[Column]) -> Answer | None:
     numerics = [*(each.value for each in spec.predictors), *([spec.offset] if questions.absorbed is None else [])]
     keys = [*(factor.key for factor in spec.factors), *(questions.values[each] for each in numerics if each.varies)]
     keys = list(dict.fromkeys(keys))
-    if len(keys) > 500:
+    if len(keys) > 500 or questions.table.engine.native:
         return None
     wanted = [*questions.sums([*keys, *map(key_of, by)]), *cell_sums(questions).values()]
     read = list(dict.fromkeys([*spec.columns, *by]))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from glmsql.algebra import ONE, Array, Expr, evaluate, given
-from glmsql.compiler.moments import Matrix, Vector
+from glmsql.compiler.moments import Matrix, Vector, Wanted
 from glmsql.compiler.sums import Answer, Sum
 from glmsql.engines.connect import Table
 from glmsql.errors import DataError
@@ -36,11 +36,11 @@ class Blocks:
     @classmethod
     def of(cls, stack: Stack, values: Mapping[tuple[int, int], Expr], name: str) -> Blocks:
         layout = stack.single.layout
-        return cls(stack, {(j, k): Matrix.of(layout, v, f"{name}_{j + 1}_{k + 1}") for (j, k), v in values.items()})
+        return cls(stack, {(j, k): Matrix(layout, v, f"{name}_{j + 1}_{k + 1}") for (j, k), v in values.items()})
 
     @property
-    def sums(self) -> list[Sum]:
-        return [each for matrix in self.matrices.values() for each in matrix.sums]
+    def wanted(self) -> list[Wanted]:
+        return list(self.matrices.values())
 
     def read(self, answer: Answer) -> Any:
         return self.stack.matrix(self.matrices, lambda matrix: matrix.read(answer))
@@ -59,17 +59,17 @@ class StackedPasses(DatabaseProblem):
         self.stack, self._weight = stack, row_inputs(stack.spec)[1]
         y, softmax = stack.labels.place, stack.softmax
         self.residuals = softmax.residuals(y, self._weight)
-        self._score = Vector.of(stack.scored(self.residuals), ONE, "score")
+        self._score = Vector(stack.scored(self.residuals), ONE, "score")
         self._information = Blocks.of(stack, softmax.weights(self._weight), "info")
         self._deviance = Sum(softmax.deviance(y, self._weight), name="deviance")
         self._labelled = Sum(y, how="count", name="n_labelled")
 
     def first(self) -> Sums:
-        gram = Matrix.of(self.stack.single.layout, self._weight, "info")
-        return _first(self.stack, gram.read(self.ask("start", lambda: gram.sums)))
+        gram = Matrix(self.stack.single.layout, self._weight, "info")
+        return _first(self.stack, gram.read(self.ask("start", lambda: [gram])))
 
     def at(self, theta: Array, *, information: bool) -> Sums:
-        wanted = [*self._score.sums, *(self._information.sums if information else ()), self._deviance, self._labelled]
+        wanted = [self._score, *(self._information.wanted if information else ()), self._deviance, self._labelled]
         answer = self.ask("information" if information else "score", lambda: wanted, theta=theta)
         if answer.total(self._labelled) != self.stack.survey.rows:
             raise _new_label(self.stack)

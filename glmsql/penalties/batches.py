@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from glmsql.algebra import Array, Expr
 from glmsql.compiler.moments import Matrix, Vector
-from glmsql.compiler.sums import ROW_COUNT, Answer, Groups, Sum
+from glmsql.compiler.sums import ROW_COUNT
 from glmsql.families import Working
 from glmsql.fitting.arrays import ArrayProblem
 from glmsql.fitting.passes import DatabaseProblem, Reading, fit_totals
@@ -55,38 +54,27 @@ class DatabaseBatch:
         readings, shape = [self._reading(*each) for each in slots], tuple((one.deviance, own) for one, own in slots)
         answer = problem.ask(
             "information" if any(informed) else "score",
-            partial(self._wanted, readings),
+            lambda: [each for reading in readings for each in reading.wanted],
             shape,
-            {} if folds is None else {folds.key: len(folds.levels)},
+            {} if folds is None else {folds.key: folds.levels},
             **{f"theta_{slot}": thetas[place] for slot, place in enumerate(order)},
         )
-        parts = [answer] if folds is None else [_only(answer, folds, fold) for fold in range(len(folds.levels))]
+        parts = [answer]
+        if folds is not None:
+            parts = [answer.within(folds.key, folds.levels, fold) for fold in range(len(folds.levels))]
         by_slot = [[reading.read(part)[0] for part in parts] for reading in readings]
         return [by_slot[order.index(place)] for place in range(len(thetas))]
 
     def _reading(self, working: Working, blocks: tuple[Block, ...]) -> Reading:
         if (working.deviance, blocks) not in self._readings:
-            setup = self.problem.setup
+            setup, by = self.problem.setup, () if self.folds is None else (self.folds.key,)
+            totals = {**fit_totals(working, setup.family), "rows": ROW_COUNT}
             self._readings[working.deviance, blocks] = Reading(
-                Vector.of(setup.layout, working.residual, "score"),
-                Matrix.of(replace(setup.layout, blocks=blocks), working.weight, "info") if blocks else None,
-                {**fit_totals(working, setup.family), "rows": ROW_COUNT},
+                Vector(setup.layout, working.residual, "score", by),
+                Matrix(replace(setup.layout, blocks=blocks), working.weight, "info", by) if blocks else None,
+                {name: replace(each, by=by) for name, each in totals.items()},
             )
         return self._readings[working.deviance, blocks]
-
-    def _wanted(self, readings: Sequence[Reading]) -> list[Sum]:
-        key = () if self.folds is None else (self.folds.key,)
-        return [replace(each, by=(*key, *each.by)) for reading in readings for each in reading.sums]
-
-
-def _only(answer: Answer, folds: Folds, fold: int) -> Answer:
-    groupings = []
-    for groups in answer.groupings:
-        if folds.key in groups.keys:
-            rows = np.flatnonzero(groups.codes(folds.key, folds.levels) == fold)
-            keys = {key: [values[row] for row in rows] for key, values in groups.keys.items()}
-            groupings.append(Groups(keys, {measure: values[rows] for measure, values in groups.values.items()}))
-    return Answer(tuple(groupings))
 
 
 @dataclass(frozen=True)

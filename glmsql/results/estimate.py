@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmsql.algebra import Array
+from glmsql.engines.base import Engine
 from glmsql.errors import ConvergenceWarning, SeparationWarning, counted, listing, warn
 from glmsql.families import Family
 from glmsql.fitting.doubts import check_frequencies
@@ -58,6 +59,7 @@ class Estimate:
     """A binomial's trials in all, unless each row is one."""
     null_llf: float | None = None
     """The null model's log-likelihood: of those single trials, or at its own estimate of theta."""
+    native: bool = False
 
     @property
     def rank(self) -> int:
@@ -84,7 +86,7 @@ class Estimate:
             warn(self.trouble, SeparationWarning if self.outcome == "separated" else ConvergenceWarning)
 
 
-def estimate_from(fit: Fit, cov: str | None, engine: str) -> Estimate:
+def estimate_from(fit: Fit, cov: str | None, engine: Engine) -> Estimate:
     setup, solution = fit.setup, fit.solution
     distribution, totals = setup.family.distribution, setup.survey.totals
     penalised = solution.information is None
@@ -112,7 +114,8 @@ def estimate_from(fit: Fit, cov: str | None, engine: str) -> Estimate:
         n_iter=solution.passes,
         route=fit.route,
         pilot_rows=fit.pilot_rows,
-        engine=engine,
+        engine=engine.dialect.title,
+        native=engine.used_native,
         penalised=penalised,
         theta_se=fit.theta_se,
         trials=totals.weight if grouped else None,

@@ -138,6 +138,11 @@ class Fitted:
         return self._estimate.route
 
     @property
+    def native(self) -> bool:
+        """Whether the native aggregate computed the sums, and not portable SQL."""
+        return self._estimate.native
+
+    @property
     def queries(self) -> list[Query]:
         """Every query that the fit sent, in order."""
         return list(self._queries)

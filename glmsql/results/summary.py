@@ -127,7 +127,8 @@ def summarise(model: Fitted, exponentiate: bool, alpha: float) -> Summary:
     facts.append(("Observations", f"{model.nobs:,}{dropped}"))
     facts += estimate.facts
     state = counted(model.n_iter, "iteration") + ("" if model.converged else ", NOT CONVERGED")
-    facts.append(("Fit", f"{_ROUTES.get(model.method, model.method)} in {estimate.engine}; {state}"))
+    engine = estimate.engine + ", with the native aggregate" * estimate.native
+    facts.append(("Fit", f"{_ROUTES.get(model.method, model.method)} in {engine}; {state}"))
 
     intercepts = len(model.terms["Intercept"]) if spec.has_intercept else 0
     statistics = [

@@ -28,7 +28,9 @@ class Settings:
     tol: float
     max_iter: int
     frugal: bool = False
-    """Whether to ask for the information only when it is needed."""
+    """Whether to ask for the information only when it is needed, and to spare the pass that would confirm the end."""
+    cheap_information: bool = False
+    """Whether a pass costs little more with the information, so that even a frugal search asks for it."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,7 @@ class _Search:
         self.passes = 0
         self.guesses = None if guide is None else Guesses(guide, self.basis)
         self.secants = Secants(traits)
+        self.always_informed = not settings.frugal or (settings.cheap_information and not traits.fixed_information)
 
     def run(self, start: Array | None) -> Solution:
         point = self.begin(start)
@@ -125,7 +128,9 @@ class _Search:
 
             if informed is None and moves[-1].reach > _BENDING:
                 step, curvature = self.bent(point, step, curvature)
-            with_information = not self.settings.frugal or wants_information(
+            elif self.guesses and point is informed and traits.canonical and moves[-1].reach > _BENDING:
+                step = self.corrected(step, curvature.solve(self.guesses.bend(point.gamma, point.gamma + step)))
+            with_information = self.always_informed or wants_information(
                 moves, traits, self.guesses.guide.error if self.guesses else 0.3
             )
             following = self.descend(point, step, slack(moves[-1], point.deviance, unit, size), with_information)
@@ -137,7 +142,7 @@ class _Search:
     def begin(self, start: Array | None) -> _Point:
         """A valid first point, with the aliased columns settled."""
         if start is not None and not np.isnan(start).any():
-            sums = self.ask(self.space.to_cells @ start, information=self.guesses is None)
+            sums = self.ask(self.space.to_cells @ start, information=self.guesses is None or self.always_informed)
             point = self.located(self.basis.coordinates(start), sums)
             if math.isinf(point.deviance) or point.deviance > HOPELESS * self.problem.null_deviance:
                 start, self.guesses = None, None
@@ -193,8 +198,12 @@ class _Search:
         if not (np.isfinite(score).all() and np.isfinite(information).all()):
             return step, curvature
         there = factored(information)
-        correction = there.solve(point.score + score - self.guesses.score(point.gamma))
-        return (step + correction, there) if self.reach(correction) < self.reach(step) / 2 else (step, curvature)
+        better = self.corrected(step, there.solve(point.score + score - self.guesses.score(point.gamma)))
+        return better, curvature if better is step else there
+
+    def corrected(self, step: Array, correction: Array) -> Array:
+        """A correction that is not small beside its step is not believed."""
+        return step + correction if self.reach(correction) < self.reach(step) / 2 else step
 
     def finish(
         self, point: _Point, informed: _Point, curvature: Curvature | SparseCurvature, step: Array, gain: float

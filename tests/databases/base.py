@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import glmsql
+from glmsql import native
 
 _numbers = itertools.count()
 # A name in double quotes, or else something to pass over: a string, a name in backticks or a comment.
@@ -44,6 +45,11 @@ def require_program(program, package):
         return found
     give_up = pytest.fail if os.environ.get("GLMSQL_REQUIRE_ENGINES") else pytest.skip
     return give_up(f"{program} is not installed: it comes with the system package {package}")
+
+
+def require_native():
+    if reason := native.missing():
+        (pytest.fail if os.environ.get("GLMSQL_REQUIRE_ENGINES") else pytest.skip)(f"no native aggregate: {reason}")
 
 
 def quoted(name):

@@ -11,6 +11,7 @@ from tests.databases.base import Database
 
 class DuckDB(Database):
     name = "duckdb"
+    connect = staticmethod(duckdb.connect)
 
     def insert(self, table, frame):
         self.con.register("loaded", frame.set_axis([f"c{place}" for place in range(frame.shape[1])], axis=1))
@@ -20,7 +21,7 @@ class DuckDB(Database):
     @classmethod
     @contextmanager
     def open(cls):
-        with tempfile.TemporaryDirectory() as folder, duckdb.connect(path := Path(folder, "test.duckdb")) as con:
+        with tempfile.TemporaryDirectory() as folder, cls.connect(path := Path(folder, "test.duckdb")) as con:
             yield cls(con, f"duckdb:///{path}")
 
 

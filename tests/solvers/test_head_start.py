@@ -13,10 +13,14 @@ from tests.oracles import assert_same_fit, sample, statsmodels_fit
 from tests.solvers.test_routes import assert_matches_irls, purposes
 
 
+def first_pass(model):
+    return "survey and information" if model.native else "survey and score"
+
+
 def test_the_survey_of_common_levels_rides_on_the_first_score(db):
     table = db.load(sample(6000))
     model = assert_matches_irls(db, "binary ~ x + g + h", table, "pilot", family="binomial", pilot_size=2500, seed=3)
-    assert "survey and score" in purposes(model)
+    assert first_pass(model) in purposes(model)
     assert "survey" not in purposes(model)
 
 
@@ -28,7 +32,7 @@ def test_a_level_that_only_the_survey_finds_is_fitted(db):
     for seed in range(3):
         model = db.fit("count ~ x + g", table, family="poisson", pilot_size=600, seed=seed)
         assert_same_fit(model, exact, 1e-5)
-        missed += "survey and score" in purposes(model)
+        missed += first_pass(model) in purposes(model)
     assert missed
 
 
@@ -43,7 +47,7 @@ def test_known_ranges_keep_the_clamp_only_if_a_row_needs_it(tmp_path, monkeypatc
         glmsql.fit("binary ~ x + z", "t", con=path, family="binomial", link=link, method=m) for m in ("auto", "irls")
     )
     assert_same_fit(model, exact, 1e-5)
-    (first,) = (query.sql for query in model.queries if query.purpose == "survey and score")
+    (first,) = (query.sql for query in model.queries if query.purpose == first_pass(model))
     assert ("eta < -1" in first) == (abs(far) > 1 or "MIN(" in first)
 
 
@@ -52,7 +56,7 @@ def test_a_mean_that_underflows_outside_the_pilot_is_no_error(db):
     frame.loc[2999, ["x", "count"]] = -1e5, 0
     table = f"SELECT * FROM {db.load(frame)}"
     model = db.fit("count ~ x", table, family="poisson", pilot_size=300, seed=1)
-    assert "survey and score" in purposes(model)
+    assert first_pass(model) in purposes(model)
     assert_same_fit(model, statsmodels_fit("count ~ x", frame[:-1], sm.families.Poisson()), 1e-5)
 
 

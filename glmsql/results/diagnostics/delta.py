@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from glmsql.algebra import ONE, Array
-from glmsql.compiler.moments import Matrix, key_sizes
+from glmsql.compiler.moments import Matrix
 from glmsql.compiler.rows import Rows
 from glmsql.compiler.sums import ROW_COUNT
 from glmsql.engines.connect import Dataset
@@ -68,9 +68,9 @@ def estimable(scored: Scored, dataset: Dataset | None, gradients: Any) -> Array:
 
 
 def _gram(scored: Scored, dataset: Dataset, fit: Fit) -> Any:
-    matrix = Matrix.of(scored.layout, ONE, "gram")
+    matrix = Matrix(scored.layout, ONE, "gram")
     with dataset.open() as table:
         used = Rows(table.source, scored.spec.used)
-        answer = ask(table, used, [*matrix.sums, ROW_COUNT], "aliasing", sizes=key_sizes(scored.layout))
+        answer = ask(table, used, [matrix, ROW_COUNT], "aliasing")
     check_rows(fit, answer.total(ROW_COUNT))
     return matrix.read(answer)

@@ -16,7 +16,7 @@ from glmsql.engines.connect import Table
 from glmsql.engines.failures import TimedOut
 from glmsql.errors import EngineError, GlmsqlError, listing, warn
 from glmsql.fitting.inputs import row_inputs
-from glmsql.fitting.passes import Pass
+from glmsql.fitting.passes import Reading
 from glmsql.fitting.routes import Fit
 from glmsql.formula.spec import Spec
 from glmsql.results.estimate import Estimate
@@ -176,8 +176,8 @@ def _spans(larger: Fit, smaller: Fit, table: Table, rows: Rows) -> bool:
     target = named("target", linear_combination(smaller.setup.layout, "theta"))
     weight = row_inputs(larger.setup.spec)[1]
     squares = {"squares": Sum(weight * target * target, name="squares")}
-    asked = Pass.compile(rows, larger.setup.layout, weight * target, weight, squares)
-    sums, totals = asked.run(table, "check nesting", theta=theta)
+    asked = Reading.of(larger.setup.layout, weight * target, weight, squares)
+    sums, totals = asked.run(table, rows, "check nesting", theta=theta)
     basis = larger.solution.basis
     moments = basis.cells.T @ sums.score
     explained = moments @ Curvature(basis.project(sums.information)).solve(moments)

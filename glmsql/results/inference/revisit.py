@@ -16,7 +16,7 @@ from glmsql.engines.connect import Dataset, Table
 from glmsql.errors import DataError
 from glmsql.families import Working
 from glmsql.fitting.inputs import row_inputs, working_values
-from glmsql.fitting.passes import Pass, fit_totals
+from glmsql.fitting.passes import Reading, fit_totals
 from glmsql.fitting.routes import Fit
 from glmsql.solvers.curvature import Curvature
 
@@ -90,9 +90,9 @@ def _compared(fit: Fit, table: Table, rows: Rows) -> tuple[float, bool]:
     setup, solution, working = fit.setup, fit.solution, working_of(fit)
     fingerprint = Fingerprint.of(fit, working.deviance)
     marks = {f"mark_{place}": each for place, each in enumerate(fingerprint.recorded)}
-    asked = Pass.compile(rows, setup.layout, working.residual, None, fit_totals(working, setup.family) | marks)
+    asked = Reading.of(setup.layout, working.residual, None, fit_totals(working, setup.family) | marks)
     try:
-        sums, totals = asked.run(table, "check rows", theta=solution.theta)
+        sums, totals = asked.run(table, rows, "check rows", theta=solution.theta)
     except DataError:  # a new level
         return setup.survey.rows, False
     if math.isinf(sums.deviance) or not fingerprint.matches(totals[name] for name in marks):

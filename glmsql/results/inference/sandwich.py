@@ -12,13 +12,14 @@ from scipy import linalg
 from glmsql.algebra import Array, Expr, case, named, power
 from glmsql.compiler.clusters import cluster_sql, read_meat
 from glmsql.compiler.leverage import entries_needed, quadratic_form
-from glmsql.compiler.moments import Matrix, key_sizes
-from glmsql.compiler.sums import ROW_COUNT, Answer, Sum, compile_sums
+from glmsql.compiler.moments import Matrix
+from glmsql.compiler.sums import ROW_COUNT, Answer, Sum
 from glmsql.engines.connect import Table
 from glmsql.errors import GlmsqlError, counted, warn
 from glmsql.fitting.census import count_where
 from glmsql.fitting.routes import Fit
 from glmsql.fitting.setup import Setup
+from glmsql.fitting.summing import Summing
 from glmsql.formula.layout import Layout
 from glmsql.limits import MOST_LEVERAGE_ENTRIES
 from glmsql.results.covariance import DenseCovariance
@@ -76,10 +77,9 @@ def _matrices(
 ) -> tuple[list[Array], Answer]:
     """X' diag(v) X for each of the weights, in the basis's coordinates, from one pass."""
     layout = fit.setup.layout
-    matrices = [Matrix.of(layout, named(name, value, stage="meat"), name) for name, value in weights.items()]
-    wanted = [ROW_COUNT, *also, *(each for matrix in matrices for each in matrix.sums)]
-    aggregate = compile_sums(rows_of(fit, table), wanted, key_sizes(layout))
-    answer = aggregate.read(table.engine.run(aggregate.sql({"theta": fit.solution.theta, **values}), "sandwich"))
+    matrices = [Matrix(layout, named(name, value, stage="meat"), name) for name, value in weights.items()]
+    summing = Summing(table, rows_of(fit, table), [ROW_COUNT, *also, *matrices])
+    answer = summing.run("sandwich", {"theta": fit.solution.theta, **values})
     check_rows(fit, answer.total(ROW_COUNT))
     return [fit.solution.basis.project(matrix.read(answer)) for matrix in matrices], answer
 

@@ -27,5 +27,5 @@ def with_sandwich(estimate: Estimate, fit: Fit, table: Table, cov: str) -> Estim
     # A row that stands for f rows has f times the r of each, and adds f times the square of that.
     pairs = combinations_with_replacement(range(len(r)), 2)
     blocks = Blocks.of(stack, {(j, k): r[j] * r[k] / stack.spec.frequency for j, k in pairs}, "meat")
-    meat = blocks.read(passes.ask("sandwich", lambda: blocks.sums, theta=solution.theta))
+    meat = blocks.read(passes.ask("sandwich", lambda: blocks.wanted, theta=solution.theta))
     return robust(estimate, fit, cov, bread, solution.basis.project(meat))
