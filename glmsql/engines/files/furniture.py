@@ -32,10 +32,9 @@ def without_furniture(engine: Engine, path: Path, fields: Fields, file: File, ti
         body = len(rows) - fields.uneven_rows
         while body > 1 and _has_only_words(rows[body - 1]):
             body -= 1
-        kept = footer_start(replace(sheet, rows=rows[:body]), title)
-        if kept is None:
-            notes = (at for at in range(body, len(rows)) if _is_note(rows[at], rows[at - 1], sheet))
-            kept = min(next(notes, len(rows)), len(rows) - fields.uneven_rows)
+        notes = (at for at in range(body, len(rows)) if _is_note(rows[at], rows[at - 1], sheet))
+        totals = footer_start(replace(sheet, rows=rows[:body]), title)
+        kept = totals or min(next(notes, len(rows)), len(rows) - fields.uneven_rows)
         if footer := rows[kept:]:
             what = "notes" if kept >= body else "totals"
             warn(

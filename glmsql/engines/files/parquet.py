@@ -53,9 +53,10 @@ class _Part:
         return {"number": "numbers", "timestamp": "dates", "other": "other values"}.get(kind, kind)
 
 
-def parquet_source(patterns: Sequence[str], options: str = "") -> Source:
+def parquet_source(patterns: Sequence[str], options: str = "", *, are_alike: bool = False) -> Source:
     """A Parquet file's ranges leave NaN out, from which DuckDB would by default conclude that there is none."""
-    reading = f"read_parquet({_listed(patterns)}, union_by_name = true, can_have_nan = true{options})"
+    by_name = "" if are_alike else ", union_by_name = true"  # which opens every file before each statement
+    reading = f"read_parquet({_listed(patterns)}{by_name}, can_have_nan = true{options})"
     return Source(DIALECT, query=f"SELECT * FROM {reading}")
 
 
@@ -66,7 +67,7 @@ def read_parquet(engine: Engine, pattern: str, paths: Sequence[str]) -> tuple[So
     stored = {name.lower(): name for part in parts[::-1] for name in part.columns}
     keys = {key: sql for key, sql in _keys(pattern, paths).items() if unquote(key).lower() not in stored}
     options = ", hive_partitioning = false" * any("=" in path for path in paths)
-    source = parquet_source(files, options + f", filename = '{_PATH}'" * bool(keys))
+    source = parquet_source(files, options + f", filename = '{_PATH}'" * bool(keys), are_alike=len(parts) == 1)
     seen = first.columns if len(parts) == 1 else engine.describe(source)[1]
 
     # DuckDB has renamed any column whose name an earlier one has in another letter case.
@@ -107,7 +108,7 @@ def _parts(engine: Engine, paths: Sequence[str]) -> list[_Part]:
     footers = {(path, key): value for path, key, value in zip(*map(found.values, range(3)), strict=True)}
     shapes = {}
     if len(paths) > 1:
-        types = "hash(list(hash(name, type, converted_type, logical_type)))"
+        types = "hash(list(hash(name, type, converted_type, logical_type, scale, precision)))"
         found = engine.run(f"SELECT file_name, {types} FROM parquet_schema({files}) GROUP BY ALL", "columns")
         shapes = dict(zip(found.values(0), found.values(1), strict=True))
     parts: dict[object, _Part] = {}
