@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, TypeAlias
 from glmsql.algebra import FALSE, TRUE, Expr, call, every, lift, literal, some
 from glmsql.formula.arguments import items_of, positional
 from glmsql.formula.functions import COMPARISONS, NOT_ALLOWED, function_of
-from glmsql.formula.literals import SECONDS, Type
+from glmsql.formula.literals import Type
 from glmsql.formula.needs import holds, met
 from glmsql.formula.snippet import Snippet
-from glmsql.formula.times import NOT_A_DATE, alike
+from glmsql.formula.times import NOT_A_DATE, alike, clock_of
 
 if TYPE_CHECKING:
     from glmsql.formula.expressions import Translator
@@ -137,7 +137,7 @@ def _with_r_truth(reader: Translator, snippet: Snippet, name: str, node: ast.exp
 def _in_own_type(reader: Translator, snippet: Snippet, name: str, node: ast.expr, other: ast.expr) -> _Pair | None:
     """A column of numbers and what it is compared with, wherever two doubles would not do."""
     column = reader.find(snippet, node)
-    if column is None or column.kind in SECONDS or column.kind == "other":
+    if column is None or clock_of(column) or column.kind == "other":
         return None
     if second := reader.find(snippet, other):
         whole = column.kind == second.kind == "integer"

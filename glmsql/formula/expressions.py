@@ -6,17 +6,16 @@ import ast
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import partial
 
-from glmsql.algebra import FALSE, NULL, Expr, case, exact, lift, literal
+from glmsql.algebra import FALSE, NULL, TRUE, Expr, exact, lift, literal
 from glmsql.errors import DataError, FormulaError, GlmsqlError, did_you_mean
-from glmsql.formula import conditions, times
+from glmsql.formula import choices, conditions, times
 from glmsql.formula.arguments import Arguments, constant, positional
 from glmsql.formula.conditions import is_condition
 from glmsql.formula.functions import CONSTANTS, FUNCTIONS, MOMENTS, NOT_ALLOWED, OPERATORS, function_of
-from glmsql.formula.literals import SECONDS, Type
-from glmsql.formula.needs import Need, excused, holds, met
+from glmsql.formula.literals import Type
+from glmsql.formula.needs import Need, Part, excused, met
 from glmsql.formula.scaling import SCALINGS, STATISTICS, scaled, statistic
 from glmsql.formula.snippet import TOO_DEEP, Snippet
 from glmsql.formula.state import Memory
@@ -39,16 +38,6 @@ _TOO_LONG = (
     f"This is too long as SQL: the limit is {MOST_OPERATIONS:,} operations in an expression, and "
     f"{MOST_OPERATIONS_IN_ALL:,} in a formula. Compute it in a SELECT, or with sql()."
 )
-_CHOICE = ("test", "yes", "no")
-
-
-@dataclass
-class Part:
-    """What some part of an expression read."""
-
-    needs: list[Need] = field(default_factory=list)
-    learns: bool = False
-    """Whether it is learnt from the rows used, and so can have no say in which they are."""
 
 
 class Translator:
@@ -129,7 +118,7 @@ class Translator:
     def is_text(self, snippet: Snippet, node: ast.expr) -> bool:
         return all(
             (isinstance(each, ast.Constant) and isinstance(each.value, str)) or self._holds(snippet, each, "text")
-            for each in self._outcomes(snippet, node)
+            for each in choices.outcomes(self, snippet, node)
         )
 
     def is_boolean(self, snippet: Snippet, node: ast.expr) -> bool:
@@ -138,7 +127,7 @@ class Translator:
             or (isinstance(each, ast.Constant) and isinstance(each.value, bool))
             or (snippet.name(each) in ("TRUE", "FALSE") and snippet.name(each) not in self.schema)
             or self._holds(snippet, each, "boolean")
-            for each in self._outcomes(snippet, node)
+            for each in choices.outcomes(self, snippet, node)
         )
 
     def _holds(self, snippet: Snippet, node: ast.expr, kind: Kind) -> bool:
@@ -146,18 +135,6 @@ class Translator:
             return False  # it may be R's TRUE or FALSE
         column = self.find(snippet, node)
         return column is not None and column.kind == kind
-
-    def _outcomes(self, snippet: Snippet, node: ast.expr) -> Iterator[ast.expr]:
-        """The nodes that may give this one its value, through any choices and I()."""
-        waiting = [node]
-        while waiting:
-            node = waiting.pop()
-            if isinstance(node, ast.Call) and function_of(snippet, node) == "I":
-                waiting += positional(snippet, node, 1)
-            elif parts := self._choice(snippet, node):
-                waiting += parts[1:]
-            else:
-                yield node
 
     def type(self, snippet: Snippet, node: ast.expr) -> Type:
         """That of the values which a node that has been translated is compared with."""
@@ -206,13 +183,12 @@ class Translator:
             if column.kind == "text":
                 why = f" ({column.note})" if column.note else ""
                 raise DataError(f"{snippet.label} needs numbers, but column {column.name!r} is text{why}.")
-            clock = Clock(column.kind, column.zone) if column.kind in SECONDS else None
-            return self._timed(node, self.use(column).read("number"), clock)
-        if parts := self._choice(snippet, node):
-            return self._choose(snippet, node, parts, text=False)
+            return self.timed(node, self.use(column).read("number"), times.clock_of(column))
+        if parts := choices.parts_of(self, snippet, node):
+            return choices.choose(self, snippet, node, parts, text=False)
         match node:
             case _ if is_condition(snippet, node):
-                return _either(self.condition(snippet, node), lift(1), lift(0))
+                return choices.either(self.condition(snippet, node), lift(1), lift(0))
             case ast.Name():
                 return lift(CONSTANTS[str(snippet.name(node))])
             case ast.Constant(value=int(value) | float(value)):
@@ -223,14 +199,15 @@ class Translator:
                 raise snippet.error(node, times.NOT_A_NUMBER)
             case ast.UnaryOp(op=op, operand=operand):
                 size = self.number(snippet, operand)
-                return self._timed(node, -size if isinstance(op, ast.USub) else size, self.clocks.get(operand))
+                return self.timed(node, -size if isinstance(op, ast.USub) else size, self.clocks.get(operand))
             case ast.BinOp(op=op) if type(op) in OPERATORS:
                 return self._arithmetic(snippet, node)
             case ast.Call() if name := function_of(snippet, node):
                 return self._call(snippet, node, name)
         raise snippet.error(node, NOT_ALLOWED)
 
-    def _timed(self, node: ast.expr, value: Expr, clock: Clock | None) -> Expr:
+    def timed(self, node: ast.expr, value: Expr, clock: Clock | None) -> Expr:
+        """The value, once any unit of time that it has is noted."""
         if clock is not None:
             self.clocks[node] = clock
         return value
@@ -244,7 +221,7 @@ class Translator:
         if clock is None or not isinstance(node.op, ast.Add | ast.Sub):
             return apply(*values)
         moments = sum(side in self.clocks and not self.clocks[side].elapsed for side in sides)
-        return self._timed(node, apply(*values), clock._replace(elapsed=moments != 1))
+        return self.timed(node, apply(*values), clock._replace(elapsed=moments != 1))
 
     def _call(self, snippet: Snippet, node: ast.Call, name: str) -> Expr:
         if function := FUNCTIONS.get(name):
@@ -257,11 +234,11 @@ class Translator:
             if not function.keeps_unit:
                 return function.apply(*(self.number(snippet, part) for part in parts))
             values, clock = alike(self, snippet, parts)
-            return self._timed(node, function.apply(*values), clock)
+            return self.timed(node, function.apply(*values), clock)
         if name in SCALINGS or name in STATISTICS:
             return self._learnt(snippet, node, name)
         if name in MOMENTS:
-            return self._timed(node, *times.converted(self, snippet, node))
+            return self.timed(node, *times.converted(self, snippet, node))
         if name == "difftime":
             return times.difftime(self, snippet, node)
         if name in _WHOLE_TERMS:
@@ -273,44 +250,19 @@ class Translator:
         )
 
     def _learnt(self, snippet: Snippet, node: ast.Call, name: str) -> Expr:
-        call, mark = Arguments(snippet, node, SCALINGS.get(name, ("x", "na.rm")), self.number), len(self.required)
-        value = scaled(call, self.memory) if name in SCALINGS else statistic(call, self.memory, name)
-        if self._optional:
-            self.memory.scopes[call.label] = met(self.required[mark:])
-        return self._timed(node, value, self.clocks.get(call.nodes["x"]) if name == "mean" else None)
-
-    def _choice(self, snippet: Snippet, node: ast.expr) -> list[ast.expr]:
-        """The test and the two branches of a choice, or nothing for any other node."""
-        if isinstance(node, ast.IfExp):
-            return [node.test, node.body, node.orelse]
-        if not isinstance(node, ast.Call) or function_of(snippet, node) != "where":
-            return []
-        if not node.keywords:
-            return positional(snippet, node, 3)
-        return list(map(Arguments(snippet, node, _CHOICE, self.number).required, _CHOICE))
-
-    def _choose(self, snippet: Snippet, node: ast.expr, parts: list[ast.expr], *, text: bool) -> Expr:
-        with self.optional() as test:
-            condition = self.condition(snippet, parts[0])
-        self.require(test, unless=FALSE)
-        values = []
-        for part, untaken in zip(parts[1:], (~condition, condition), strict=True):
-            with self.optional() as branch:
-                if text:
-                    values.append(self.text(snippet, part))
-                elif not times.is_written(snippet, part):
-                    self.number(snippet, part)
-            self.require(branch, unless=FALSE if test.learns else holds(untaken))
-        if text:
-            return _either(condition, *values)
-        values, clock = alike(self, snippet, parts[1:], "A choice gives numbers or text, and not some of each.")
-        return self._timed(node, _either(condition, *values), clock)
+        call = Arguments(snippet, node, SCALINGS.get(name, ("x", "na.rm")), self.number)
+        with self.optional() as part:
+            value = scaled(call, self.memory) if name in SCALINGS else statistic(call, self.memory, name)
+        self.require(part, unless=FALSE if name in SCALINGS else TRUE)  # a mean needs no one row's value
+        if self._optional or name in STATISTICS:
+            self.memory.scopes[call.label] = met(part.needs)
+        return self.timed(node, value, self.clocks.get(call.nodes["x"]) if name == "mean" else None)
 
     def _text(self, snippet: Snippet, node: ast.expr) -> Expr:
         if column := self.find(snippet, node):
             return self.use(column).read("level")
-        if parts := self._choice(snippet, node):
-            return exact(self._choose(snippet, node, parts, text=True))
+        if parts := choices.parts_of(self, snippet, node):
+            return exact(choices.choose(self, snippet, node, parts, text=True))
         if isinstance(node, ast.Call):
             return self.text(snippet, *positional(snippet, node, 1))
         return literal(constant(snippet, node, self.number))
@@ -336,11 +288,6 @@ def called(snippet: Snippet, function: str) -> ast.Call | None:
     """The snippet's call, if the whole of it is a call of this function."""
     tree = snippet.tree
     return tree if isinstance(tree, ast.Call) and function_of(snippet, tree) == function else None
-
-
-def _either(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
-    """With no ELSE, so that an undefined condition gives an undefined value."""
-    return case((condition, then), (~condition, otherwise))
 
 
 def _whole(kinds: list[Kind]) -> Kind:

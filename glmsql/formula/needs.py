@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from glmsql.algebra import FALSE, Expr, case, every, some
@@ -15,6 +16,15 @@ class Need(NamedTuple):
     column: Column
     excuse: Expr = FALSE
     """The rows on which this use does not matter. It is never NULL."""
+
+
+@dataclass
+class Part:
+    """What some part of an expression read."""
+
+    needs: list[Need] = field(default_factory=list)
+    learns: bool = False
+    """Whether it is learnt from the rows used, and so can have no say in which they are."""
 
 
 def excused(needs: Sequence[Need], excuse: Expr) -> list[Need]:

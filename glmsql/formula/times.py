@@ -12,7 +12,7 @@ from glmsql.formula.arguments import Arguments
 from glmsql.formula.functions import MOMENTS, function_of
 from glmsql.formula.literals import SECONDS, Type
 from glmsql.formula.snippet import Snippet
-from glmsql.schema import Kind
+from glmsql.schema import Column, Kind
 
 if TYPE_CHECKING:
     from glmsql.formula.expressions import Translator
@@ -29,6 +29,12 @@ class Clock(NamedTuple):
     zone: str = ""
     elapsed: bool = False
     """Whether it is a length of time, and not a moment."""
+
+
+def clock_of(column: Column) -> Clock | None:
+    if column.kind == "duration":
+        return Clock("timestamp", elapsed=True)
+    return Clock(column.kind, column.zone) if column.kind in SECONDS else None
 
 
 def alike(
