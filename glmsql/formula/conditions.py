@@ -30,6 +30,7 @@ def is_condition(snippet: Snippet, node: ast.expr) -> bool:
 
 
 def condition(reader: Translator, snippet: Snippet, node: ast.expr) -> Expr:
+    name = function_of(snippet, node)
     match node:
         case ast.Compare(left=left, ops=ops, comparators=rest):
             pairs = zip(ops, pairwise([left, *rest]), strict=True)
@@ -49,7 +50,7 @@ def condition(reader: Translator, snippet: Snippet, node: ast.expr) -> Expr:
                 raise snippet.error(right, "A list of values should come after %in%, as in g %in% c('a', 'b').")
             reader.require(part, unless=TRUE)
             return met(part.needs) & holds(some(tests))
-        case ast.Call() if (name := function_of(snippet, node)) == "is.na":
+        case ast.Call() if name == "is.na":
             return _is_missing(reader, snippet, *positional(snippet, node, 1))
         case ast.Call() if name == "xor":
             first, second = (reader.condition(snippet, each) for each in positional(snippet, node, 2))

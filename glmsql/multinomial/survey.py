@@ -17,6 +17,7 @@ from glmsql.fitting.levels import check_levels
 from glmsql.fitting.options import Options
 from glmsql.fitting.setup import Setup
 from glmsql.fitting.survey import Questions, Survey
+from glmsql.formula.contrasts import check_reference
 from glmsql.multinomial.family import MULTINOMIAL
 from glmsql.multinomial.labels import Labels, check_label_count
 from glmsql.multinomial.stacking import Stack
@@ -51,6 +52,7 @@ class LabelQuestions(Questions):
         rows, self._weights = found[0], found[-1]  # with no weights, these are one sum
         check_label_count(self.label, len(rows))
         check_levels(self.label, rows, None)
+        check_reference(self.label, sorted(rows))
         return survey
 
     def stack(self, setup: Setup, baseline: Any, order: Sequence[Any] | None) -> Stack:

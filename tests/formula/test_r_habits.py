@@ -147,6 +147,10 @@ def test_relevel_chooses_a_responses_failure():
     for formula in ("relevel(g, ref='c') ~ 1", "y > 3 ~ relevel(g, ref='c')"):
         with pytest.raises(glmsql.DataError, match="no level 'c'"):
             glmsql.fit(formula, ROWS, family="binomial")
+    with pytest.raises(glmsql.DataError, match="no level '9'"):
+        glmsql.fit("relevel(factor(t), ref='9') ~ 1", ROWS, family="multinomial")
+    shares = glmsql.fit("relevel(factor(t), ref='2') ~ 1", ROWS, family="multinomial").params
+    assert list(np.ravel(shares)) == pytest.approx(np.log([1, 1 / 3, 1 / 3]), abs=1e-6)
     with pytest.raises(glmsql.DataError, match="a level's place"):
         poisson("relevel(factor(t * 10), ref=20)")
 
