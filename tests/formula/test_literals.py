@@ -53,7 +53,12 @@ CASES = {
 }
 # SQLite has no type of either sort. MySQL shows a TIMESTAMP in the session's zone, as if it had none.
 SINGLE = {"mysql": "FLOAT", "spark": "FLOAT", "clickhouse": "Float32"}
-ZONED = {"duckdb": "TIMESTAMPTZ", "postgres": "TIMESTAMPTZ", "clickhouse": "DateTime64(6, 'Europe/Berlin')"}
+ZONED = {
+    "duckdb": "TIMESTAMPTZ",
+    "postgres": "TIMESTAMPTZ",
+    "clickhouse": "DateTime64(6, 'Europe/Berlin')",
+    "spark": "TEXT",
+}
 SET_ZONE = {"duckdb": "SET TimeZone = '{}'", "postgres": "SET TIME ZONE '{}'", "spark": "SET TIME ZONE '{}'"}
 GET_ZONE = {"spark": "SELECT current_timezone()"}
 
@@ -70,6 +75,8 @@ def stored(db, name):
     if setting is None:
         yield table
         return
+    if db.name == "spark":  # whose tests load only times with no zone
+        table = f"SELECT y, `row`, CAST(v AS TIMESTAMP_LTZ) AS v FROM {table}"
     ((before,),) = db.execute(GET_ZONE.get(db.name, "SELECT current_setting('TimeZone')"))
     db.execute(setting.format("Europe/Berlin"))
     try:

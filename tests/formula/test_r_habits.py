@@ -70,7 +70,7 @@ def test_names(terms, names):
 
 
 @pytest.mark.parametrize(
-    "terms", ["flag / x", "0 + flag", "ifelse(t == 1, 0, u) + I(u > 3 | t == 1)", "ifelse(x > 2, g, 'A') + is.na(u)"]
+    "terms", ["flag / x", "0 + flag", "ifelse(t == 1, 0, u) + I(u > 3 | t == 1)", "ifelse(x > 2, g, 'c') + is.na(u)"]
 )
 def test_every_way_to_use_a_model_agrees(db, table, terms, tmp_path):
     model = poisson(terms, table, con=db.con, method="irls")
