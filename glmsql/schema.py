@@ -26,6 +26,8 @@ class Column:
     """The time zone in which a timestamp is shown, and so in which a formula's dates are meant. Empty is UTC."""
     single: bool = False
     """Whether its numbers have single precision, so that its 0.1 is not a double's."""
+    elapsed: bool = False
+    """Whether it is a frame's or a file's duration, which the engine is shown as a number of seconds."""
 
     @property
     def is_factor(self) -> bool:

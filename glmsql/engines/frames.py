@@ -124,6 +124,7 @@ def _from_polars(frame: Any, names: list[str]) -> tuple[Any, Metadata]:
         elif isinstance(type_, polars.Datetime) and type_.time_zone:
             traits[name] = {"zone": type_.time_zone}
         elif isinstance(type_, polars.Duration):
+            traits[name] = {"elapsed": True}
             casts.append(column.to_physical() / _TICKS[type_.time_unit])
         elif str(type_) == "Float16":
             casts.append(column.cast(polars.Float32))

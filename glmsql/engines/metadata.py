@@ -37,6 +37,8 @@ def metadata_of(fields: Sequence[ArrowField], pandas: bytes | None) -> Metadata:
         traits[name] = {"levels": ()}
     for each in fields:
         own = traits[each.name] = {"zone": each.zone} if each.zone else {}
+        if each.ticks:
+            own["elapsed"] = True
         if (listed := _polars_enum(each.metadata)) is not None:
             own["levels"] = listed
         elif each.is_ordered or (each.is_dictionary and each.name in categorical):

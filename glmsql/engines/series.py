@@ -36,7 +36,7 @@ def readable(column: pd.Series) -> tuple[pd.Series | None, Traits]:
     if dtype.kind == "O":
         return _from_objects(column)
     if dtype.kind == "m":
-        return pd.Series(column.to_numpy() / np.timedelta64(1, "s")), {}
+        return pd.Series(column.to_numpy() / np.timedelta64(1, "s")), {"elapsed": True}
     if dtype.kind == "f" and dtype.itemsize not in (4, 8):
         return column.astype(np.float32 if dtype.itemsize < 4 else float), {}
     return column if dtype.isnative else column.astype(dtype.newbyteorder("=")), {}

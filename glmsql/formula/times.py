@@ -32,7 +32,7 @@ class Clock(NamedTuple):
 
 
 def clock_of(column: Column) -> Clock | None:
-    if column.kind == "duration":
+    if column.kind == "duration" or column.elapsed:
         return Clock("timestamp", elapsed=True)
     return Clock(column.kind, column.zone) if column.kind in SECONDS else None
 

@@ -100,7 +100,7 @@ def read_estimate(section: Mapping[str, Any], design: Design, family: Family) ->
 
 def _column(column: Column) -> dict[str, Any]:
     """Without its note, which may quote a row."""
-    return fields(Column(column.name, column.kind, column.levels, zone=column.zone, single=column.single))
+    return fields(Column(column.name, column.kind, column.levels, "", column.zone, column.single, column.elapsed))
 
 
 def _family(family: Family) -> dict[str, str]:

@@ -227,14 +227,16 @@ def test_dates_and_timestamps_meet_in_seconds(db):
     np.testing.assert_allclose(found, sum(place * each for place, each in enumerate(days.values(), 1)))
 
 
-@pytest.mark.parametrize("container", ["pandas", "polars", "arrow", "parquet"])
+@pytest.mark.parametrize("container", ["pandas", "polars", "arrow", "parquet", "csv"])
 def test_a_duration_meets_a_date_in_seconds(container, tmp_path):
     import polars as pl
     import pyarrow as pa
 
-    rows = SPANS.assign(gap=pd.to_timedelta(ROWS.x, "D"))
+    rows = SPANS.assign(gap=pd.to_timedelta(ROWS.x * 24 - 1, "h"))
     rows.to_parquet(path := tmp_path / "rows.parquet")
-    data = {"pandas": rows, "polars": pl.from_pandas(rows), "arrow": pa.table(rows), "parquet": path}[container]
+    rows.to_csv(text := tmp_path / "rows.csv", index=False, date_format="%Y-%m-%d %H:%M:%S")
+    frames = {"pandas": rows, "polars": pl.from_pandas(rows), "arrow": pa.table(rows)}
+    data = {**frames, "parquet": path, "csv": text}[container]
     model = poisson("I(start + gap > stop)", data)
     model.save(tmp_path / "model.json")
     np.testing.assert_allclose(glmsql.load(tmp_path / "model.json").predict(data), poisson("I(x > t)").predict(ROWS))

@@ -175,6 +175,7 @@ def _typed(engine: Engine, copy: Copy, rows: str, parts: Mapping[str, Fields], f
     columns = {
         name: Parsed(
             name, schema[name].kind, note=each.note, in_doubt=each.in_doubt, is_code=each.is_code,
+            elapsed=each.elapsed,
             respelt=each.respelt, spelling=spellings.get(name, ""), twin=twins.get(name.lower(), ""),
             notices=list(each.notices), odd_levels=[] if each.odd_level is None else [each.odd_level],
         )

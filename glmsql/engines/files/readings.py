@@ -94,6 +94,7 @@ class Reading:
     in_doubt: bool = False
     is_code: bool = False
     respelt: bool = False
+    elapsed: bool = False
     notices: tuple[str, ...] = ()
     odd_level: str | None = None
     """A value of a text column that may have been meant as missing."""
@@ -141,7 +142,7 @@ def choose(name: str, misfits: Misfits, file: File, shown: set[str], delimiters:
         return moment
     if misfits["duration"] is None:
         parts = (_cast(f"regexp_extract({VALUE}, '{_DURATION}', {at})", "DOUBLE") for at in (1, 2, 3, 4))
-        return Reading("({} * 86400 + {} * 3600 + {} * 60 + {})".format(*parts))
+        return Reading("({} * 86400 + {} * 3600 + {} * 60 + {})".format(*parts), elapsed=True)
     stray = misfits["," if (file.decimal or "".join(shown)) == "," else "."] or misfits["DOUBLE"]
     return Reading(note=f"it holds {stray!r}")
 
