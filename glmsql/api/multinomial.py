@@ -36,4 +36,4 @@ def fit_multinomial(request: Request, cov: str | None, baseline: Any, labels: An
             estimate = with_sandwich(estimate, fitted, table, cov)
     warn_of_rows(stack)
     estimate.warn()
-    return MultinomialModel(estimate, stack.single.design, stack.labels, table.engine.queries)
+    return MultinomialModel(estimate, stack.single.design, stack.labels, table.engine.queries, request.dataset)

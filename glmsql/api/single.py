@@ -12,6 +12,7 @@ from glmsql.api.request import Request, multinomial_needs_fit
 from glmsql.engines.connect import Dataset
 from glmsql.errors import GlmsqlError
 from glmsql.families import Family
+from glmsql.fitting.collinearity import nearly_collinear
 from glmsql.fitting.doubts import warn_of_rows
 from glmsql.fitting.options import Options, check_choice, cluster_columns
 from glmsql.fitting.plan import Plan, plan_from_data, plan_from_schema
@@ -21,7 +22,7 @@ from glmsql.formula.spec import Formula
 from glmsql.multinomial.family import is_multinomial
 from glmsql.penalties.elastic_net import Bounds, ElasticNet, check_bounds
 from glmsql.penalties.routes import fit_penalised
-from glmsql.results.estimate import estimate_from, with_penalty
+from glmsql.results.estimate import estimate_from, with_collinearity, with_penalty
 from glmsql.results.inference.sandwich import check_size, with_sandwich
 from glmsql.results.model import Model
 from glmsql.results.progress import Progress
@@ -135,6 +136,8 @@ def fit(
             questions.census = replace(questions.census, check_size=partial(_check_size, questions, robust, cov))
         fitted = fit_penalised(questions, net, bounds, request.options)
         estimate = with_penalty(estimate_from(fitted, cov, questions.table.engine), net, bounds)
+        if not estimate.penalised:
+            estimate = with_collinearity(estimate, *nearly_collinear(fitted, questions.table))
         if robust and cov is not None:
             estimate = with_sandwich(estimate, fitted, questions.table, cov)
     warn_of_rows(fitted.setup)

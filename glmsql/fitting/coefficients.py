@@ -12,8 +12,11 @@ from glmsql.errors import GlmsqlError, did_you_mean
 
 
 def starting_values(start: Any, names: tuple[str, ...]) -> Array | None:
-    """An earlier model's coefficients carry over by name, and any that it lacks start at zero."""
-    if start is None:
+    """An earlier model's coefficients carry over by name, and any that it lacks start at zero.
+
+    A separated model has no estimate to start from, only the place where its search stopped.
+    """
+    if start is None or getattr(start, "_separated", False):
         return None
     earlier = getattr(start, "params", None)
     if earlier is not None:

@@ -23,6 +23,7 @@ from glmsql.fitting.setup import Setup
 from glmsql.fitting.summing import Summing, information_is_cheap
 from glmsql.fitting.survey import LARGEST, Questions, Survey, most_survey_rows, take_survey
 from glmsql.solvers.basis import WIDE
+from glmsql.solvers.steps import HOPELESS
 
 # A sample with a level in fewer rows than this has probably missed another level altogether.
 _SEEN_ENOUGH = 20
@@ -64,7 +65,11 @@ def head_start(
         return DatabaseProblem(Setup(questions.spec, family, survey), table), None
 
     known = (theta, reading.read(answer)[0]) if len(answer) < cut else None
-    return DatabaseProblem(rough.surveyed(survey), table, known), replace(pilot, survey=survey)
+    pilot = replace(pilot, survey=survey)
+    # Some rows are quite unlike the sample's. The search must run this pass itself, and set it against the null model.
+    if known and known[1].deviance > HOPELESS * pilot.scale * pilot.solution.deviance:
+        known = None
+    return DatabaseProblem(rough.surveyed(survey), table, known), pilot
 
 
 def _working(questions: Questions, setup: Setup, bound: float) -> Working:

@@ -57,6 +57,7 @@ def fit_labels(census: Census, options: Options, baseline: Any, order: Sequence[
 
 def _start(given: Any, stack: Stack) -> Array:
     """From an earlier model, a table like its `params`, or coefficients in order or by their `label:name`."""
+    given = None if getattr(given, "_separated", False) else given
     table, names = getattr(given, "params", given), stack.design.names
     if hasattr(table, "columns"):
         flat = {f"{label}:{name}": value for label, column in table.items() for name, value in column.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -134,6 +135,17 @@ def with_penalty(estimate: Estimate, net: ElasticNet, bounds: Bounds | None) -> 
     why = "A penalty biases the estimates" if net.alpha else "A bound holds the estimate back"
     notes = [f"{why}, so the usual standard errors, p-values and AIC do not apply."] * estimate.penalised
     return replace(estimate, facts=(*estimate.facts, *facts), notes=(*estimate.notes, *notes))
+
+
+def with_collinearity(estimate: Estimate, names: Sequence[str], passes: int) -> Estimate:
+    """Warn of the columns that were lost to rounding, which took these passes to tell from aliased ones."""
+    note = (
+        f"Nearly collinear with earlier columns, and not truly aliased: {listing(names)}. Sums of squares lose the "
+        "difference, so the model was fitted without. Write powers as poly(x, k), or centre and rescale the columns."
+    )
+    if names:
+        warn(note)
+    return replace(estimate, n_iter=estimate.n_iter + passes, notes=estimate.notes + (note,) * bool(names))
 
 
 def _theta(family: Family, error: float) -> str:

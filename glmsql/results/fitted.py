@@ -175,6 +175,10 @@ class Fitted:
         return summarise(self, exponentiate, alpha)
 
     @property
+    def _separated(self) -> bool:
+        return self._estimate.outcome == "separated"
+
+    @property
     def _uses_t(self) -> bool:
         return self.family.distribution.estimates_dispersion
 

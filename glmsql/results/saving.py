@@ -6,9 +6,9 @@ import hashlib
 import importlib
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 from glmsql.engines.atomic import as_path, replacing
 from glmsql.errors import DataError, FormulaError, GlmsqlError, printable
@@ -23,13 +23,41 @@ KINDS = {
 }
 
 
-def save(kind: str, body: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
-    """`body` is what the kind's `encode` made."""
-    document = {"format": FORMAT, "version": VERSION, "kind": kind, **body}
-    content = (_laid_out({**document, "checksum": checksum(document)}) + "\n").encode()
-    _read(content, "This model cannot be saved. Its file")  # better to learn it now than on the day it is needed
-    with replacing(path) as draft:
-        draft.write_bytes(content)
+class Saved:
+    """A model that can be saved. Its pickle is its file, and so has no rows, connection or queries."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to one JSON file, for `glmsql.load`. The file holds no rows and no credentials."""
+        content = self._content()
+        _read(content, "This model cannot be saved. Its file")  # better to learn it now than on the day it is needed
+        with replacing(path) as draft:
+            draft.write_bytes(content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpickled, (self._content(),)
+
+    def __copy__(self) -> Self:
+        """Nothing in a model changes, so even a deep copy may share its parts, and keep the way to its rows."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
+    def _document(self) -> tuple[str, dict[str, Any]]:
+        """One of `KINDS`, and what its `encode` makes."""
+        raise NotImplementedError
+
+    def _content(self) -> bytes:
+        kind, body = self._document()
+        document = {"format": FORMAT, "version": VERSION, "kind": kind, **body}
+        return (_laid_out({**document, "checksum": checksum(document)}) + "\n").encode()
+
+
+def unpickled(content: bytes) -> Any:
+    """Pickles name this function, so it must stay where it is."""
+    return _read(content, "The pickled model")
 
 
 def load(path: str | os.PathLike[str]) -> Any:

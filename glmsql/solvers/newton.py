@@ -14,13 +14,19 @@ from glmsql.solvers.basis import Basis, independent_columns, summing_noise
 from glmsql.solvers.curvature import Curvature, SparseCurvature, factored
 from glmsql.solvers.guide import Guesses, Guide
 from glmsql.solvers.problem import Problem, Space, Sums, Traits
-from glmsql.solvers.steps import HOPELESS, MOST_HALVINGS, Secants, shortened, slack
+from glmsql.solvers.steps import HOPELESS, MOST_HALVINGS, WILD, Secants, shortened, slack
 from glmsql.solvers.stopping import Move, close_enough, separated, settled, wants_information
 
 Outcome: TypeAlias = Literal["converged", "separated", "limit", "stalled"]
 
 # Over a step with more reach, the information changes by about as much as a guide is wrong.
 _BENDING = 0.2
+# From a sound start, a search is within a standard error long before this many passes.
+_PATIENCE = 20
+# A step toward infinity gains a factor of e, so fewer than these show only that the start was out there already.
+_LEAST_TO_SEPARATE = 10
+# A search from nothing usually takes five to ten passes.
+_PASSES_AFRESH = 10
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,17 @@ def maximise(
     guide: Guide | None = None,
 ) -> Solution:
     """`start` is a beta, where NaN marks a column that may be aliased. A poor start or guide costs only passes."""
-    return _Search(problem, space, traits, settings, guide).run(start)
+    search = _Search(problem, space, traits, settings, guide)
+    try:
+        return search.run(start)
+    except _Astray:
+        afresh = _Search(problem, space, traits, settings, None)
+        afresh.passes = search.passes
+        return afresh.run(None)
+
+
+class _Astray(Exception):
+    """The search should forget its start."""
 
 
 class _Search:
@@ -81,6 +97,8 @@ class _Search:
         self.problem, self.space, self.traits, self.settings = problem, space, traits, settings
         self.basis = Basis.of(space)
         self.passes = 0
+        self.started = False
+        """Whether the first point came from a given start."""
         self.guesses = None if guide is None else Guesses(guide, self.basis)
         self.secants = Secants(traits)
         self.always_informed = not settings.frugal or (settings.cheap_information and not traits.fixed_information)
@@ -124,7 +142,11 @@ class _Search:
             ):
                 return self.finish(point, informed, curvature, step, gain)
             if separated(moves, traits):
+                self.doubt_start(len(moves) < _LEAST_TO_SEPARATE)
                 return self.give_up(point, step, "separated")
+            self.doubt_start(
+                (moves[-1].reach > WILD and not traits.linear) or (self.passes >= _PATIENCE and moves[-1].distance > 1)
+            )
 
             if informed is None and moves[-1].reach > _BENDING:
                 step, curvature = self.bent(point, step, curvature)
@@ -135,9 +157,15 @@ class _Search:
             )
             following = self.descend(point, step, slack(moves[-1], point.deviance, unit, size), with_information)
             if following is None:
+                self.doubt_start(True)
                 return self.give_up(point, step, "limit" if self.passes >= self.settings.max_iter else "stalled")
             self.secants.remember(moves[-1], following.gamma - point.gamma, point.score - following.score)
             previous, point = point, following
+
+    def doubt_start(self, astray: bool) -> None:
+        """Only a search from nothing may say that there is no estimate, if there are passes enough left for one."""
+        if astray and self.started and self.settings.max_iter - self.passes >= _PASSES_AFRESH:
+            raise _Astray
 
     def begin(self, start: Array | None) -> _Point:
         """A valid first point, with the aliased columns settled."""
@@ -147,6 +175,7 @@ class _Search:
             if math.isinf(point.deviance) or point.deviance > HOPELESS * self.problem.null_deviance:
                 start, self.guesses = None, None
             elif self.guesses or len(independent_columns(self.space, sums.information, self.traits.rows)) == len(start):
+                self.started = True
                 return point
 
         # Working weights can be too uneven to judge aliasing by, so only this pass, with prior weights, decides it.
@@ -170,6 +199,7 @@ class _Search:
             point = self.visit(gamma, information=True)
             hopeless = gamma is not anchor and point.deviance > HOPELESS * self.problem.null_deviance > 0
             if math.isfinite(point.deviance) and not hopeless:
+                self.started = start is not None and gamma is candidates[0]
                 return point
         raise DataError(
             "No starting values were found that keep every row's mean in the family's range. "
@@ -255,7 +285,13 @@ class _Search:
         back = previous.gamma - point.gamma
         missed = previous.score - point.score + curvature.matrix @ back - self.guesses.bend(point.gamma, previous.gamma)
         size = float(back @ curvature.matrix @ back) * self.reach(back) ** 2
-        return min(mismatch, 2 * math.sqrt(len(back) * abs(missed @ curvature.solve(missed)) / max(size, 1e-300)))
+        error = 2 * math.sqrt(len(back) * abs(missed @ curvature.solve(missed)) / max(size, 1e-300))
+        if previous.information is not None:  # which shows the change in every direction
+            foreseen = (
+                previous.information + self.guesses.information(point.gamma) - self.guesses.information(previous.gamma)
+            )
+            error = max(error, 2 * curvature.mismatch(foreseen) / max(self.reach(back), 1e-300))
+        return min(mismatch, error)
 
     def reach(self, step: Array) -> float:
         return self.space.reach(self.basis.cells @ step) / self.traits.eta_unit

@@ -23,7 +23,7 @@ from glmsql.solvers.metric import Measured, Metric
 from glmsql.solvers.newton import Outcome, Settings
 from glmsql.solvers.problem import Batch, Space, Sums, Traits
 from glmsql.solvers.quadratic import Penalty, minimise
-from glmsql.solvers.steps import HOPELESS
+from glmsql.solvers.steps import HOPELESS, WILD
 
 # Screening pays only where the information has many sums.
 _WORTH_SCREENING = 16
@@ -103,7 +103,7 @@ class PathSearch:
             if math.isfinite(deviance := point.deviances.sum()):
                 valid.append(point)
                 # Every tolerance is a share of this deviance, so a wild start would end the search at once.
-                if len(starts) == 1 or not deviance > HOPELESS * self.problem.null_deviance:
+                if len(starts) == 1 or not (deviance > HOPELESS * self.problem.null_deviance or self.is_wild(point)):
                     break
             self.metric.guesses = None
         if not valid:
@@ -113,6 +113,16 @@ class PathSearch:
             )
         self.first = self.latest = valid[-1]
         self._reference = float(valid[-1].deviances.sum())
+
+    def is_wild(self, point: Point) -> bool:
+        """Whether some coefficient has a score but next to no information, as it has far out on a link's flat part."""
+        if self.traits.fixed_information or not (
+            self.metric.measured and self.metric.measured[-1].gamma is point.gamma
+        ):
+            return False
+        measured = self.metric.measured[-1]
+        steps = measured.columns * point.scores.sum(axis=0) / np.maximum(measured.total.diagonal(), 1e-100)
+        return self.reach(steps * (np.abs(steps) == np.abs(steps).max())) > WILD
 
     def restart(self) -> None:
         self.latest = self.first

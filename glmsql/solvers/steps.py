@@ -12,6 +12,8 @@ from glmsql.solvers.stopping import Move
 MOST_HALVINGS = 30
 # A start is dropped when its deviance is this many times the null model's: Newton's method crawls from so far out.
 HOPELESS = 50
+# It is dropped too when a step moves some linear predictor this far, to where a link is flat or a weight overflows.
+WILD = 30
 _MEMORY = 8
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -21,7 +20,7 @@ from glmsql.results.estimate import Estimate
 from glmsql.results.groups.prediction import Predictor
 from glmsql.results.model import Model
 from glmsql.results.prediction.outputs import Request
-from glmsql.results.saving import save
+from glmsql.results.saving import Saved
 from glmsql.schema import Column
 
 _WARNINGS: dict[str, tuple[str, type[Warning]]] = {
@@ -32,7 +31,7 @@ _WARNINGS: dict[str, tuple[str, type[Warning]]] = {
 }
 
 
-class GroupedModels(Mapping[Any, Model]):
+class GroupedModels(Saved, Mapping[Any, Model]):
     """A model for each group. A key is the group's value, a tuple of them for several columns, and None for NULL."""
 
     def __init__(
@@ -151,11 +150,10 @@ class GroupedModels(Mapping[Any, Model]):
         """
         return self._predictor.shares(data, con).set_axis(pd.Index(list(self)), axis=1)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all the models to one JSON file, for `glmsql.load`. It holds no rows and no credentials."""
+    def _document(self) -> tuple[str, dict[str, Any]]:
         from glmsql.results.groups.document import encode  # which makes this class when it loads
 
-        save("groups", encode(self), path)
+        return "groups", encode(self)
 
     @property
     def _any(self) -> Model:

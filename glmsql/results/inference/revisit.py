@@ -11,13 +11,14 @@ import numpy as np
 
 from glmsql.algebra import TRUE, Array, Expr
 from glmsql.compiler.rows import Rows
-from glmsql.compiler.sums import Sum
+from glmsql.compiler.sums import ROW_COUNT, Sum
 from glmsql.engines.connect import Dataset, Table
 from glmsql.errors import DataError
 from glmsql.families import Working
 from glmsql.fitting.inputs import row_inputs, working_values
 from glmsql.fitting.passes import Reading, fit_totals
 from glmsql.fitting.routes import Fit
+from glmsql.fitting.summing import Summing
 from glmsql.solvers.curvature import Curvature
 
 
@@ -78,6 +79,15 @@ def reopened(fit: Fit, dataset: Dataset) -> Iterator[Table]:
 def check_unchanged(fit: Fit, table: Table) -> None:
     count, same = _compared(fit, table, rows_of(fit, table))
     check_rows(fit, count, same=same)
+
+
+def check_fingerprint(fit: Fit, table: Table) -> None:
+    """A lighter check than `check_unchanged`, which serves every kind of fit."""
+    fingerprint = Fingerprint.of(fit, working_of(fit).deviance)
+    summing = Summing(table, rows_of(fit, table), [ROW_COUNT, *fingerprint.recorded])
+    answer = summing.run("check rows", {"theta": fit.solution.theta})
+    same = fingerprint.matches(map(answer.total, fingerprint.recorded))
+    check_rows(fit, answer.total(ROW_COUNT), same=same, advice="Fit again, or give it as `data` to treat it as new.")
 
 
 def holds(fit: Fit, table: Table, rows: Rows) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -10,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from glmsql.engines.connect import Dataset
 from glmsql.engines.journal import Query
 from glmsql.errors import GlmsqlError
 from glmsql.formula.design import Design
@@ -19,7 +19,6 @@ from glmsql.results.estimate import Estimate
 from glmsql.results.fitted import Fitted
 from glmsql.results.model import Model
 from glmsql.results.multinomial.outputs import LabelRequest
-from glmsql.results.saving import save
 from glmsql.results.summary import Summary
 
 
@@ -29,9 +28,16 @@ class MultinomialModel(Model):
     In a hypothesis and in the summary, a coefficient is called `label:name`.
     """
 
-    def __init__(self, estimate: Estimate, design: Design, labels: Labels, queries: Sequence[Query] = ()) -> None:
+    def __init__(
+        self,
+        estimate: Estimate,
+        design: Design,
+        labels: Labels,
+        queries: Sequence[Query] = (),
+        dataset: Dataset | None = None,
+    ) -> None:
         """`estimate` is of all the labels stacked, and `design` is that of any one."""
-        super().__init__(estimate, queries)
+        super().__init__(estimate, queries, dataset=dataset)
         self._design, self._labels, self._stacked = design, labels, Fitted(estimate)
 
     @property
@@ -75,7 +81,7 @@ class MultinomialModel(Model):
     def summary(self, exponentiate: bool = False, alpha: float = 0.05) -> Summary:
         return self._stacked.summary(exponentiate, alpha)
 
-    def predict(self, data: Any, con: Any = None, type: str = "response", **options: Any) -> pd.DataFrame:
+    def predict(self, data: Any = None, con: Any = None, type: str = "response", **options: Any) -> pd.DataFrame:
         """Each label's probability, in a column named for it. `type="link"` gives log odds against the baseline."""
         found = pd.DataFrame(super().predict(data, con, type, **options))
         return found.set_axis(self._labels.shown(self._request(type, None, 0.05, ()).wanted), axis=1)
@@ -102,11 +108,10 @@ class MultinomialModel(Model):
             raise GlmsqlError("An expression is one label's prediction. Choose a `label`, or give `data` for them all.")
         return self._sql(request, data, dialect)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, for `glmsql.load`. The file holds no rows and no credentials."""
+    def _document(self) -> tuple[str, dict[str, Any]]:
         from glmsql.results.multinomial.document import encode  # which makes these models
 
-        save("multinomial", encode(self), path)
+        return "multinomial", encode(self)
 
     def _request(
         self, type: str, interval: str | None, alpha: float, residuals: str | Sequence[str], name: str = "prediction"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -17,16 +18,17 @@ from glmsql.errors import GlmsqlError
 from glmsql.fitting.options import check_choice
 from glmsql.results.document import encode
 from glmsql.results.fitted import Fitted
+from glmsql.results.prediction.fitted_rows import fitted_rows
 from glmsql.results.prediction.index import index_of
 from glmsql.results.prediction.outputs import Request
 from glmsql.results.prediction.scoring import score, score_into
-from glmsql.results.saving import save
+from glmsql.results.saving import Saved
 
 
-class Prediction(Fitted):
+class Prediction(Fitted, Saved):
     def predict(
         self,
-        data: Any,
+        data: Any = None,
         con: Any = None,
         type: str = "response",
         *,
@@ -38,6 +40,7 @@ class Prediction(Fitted):
 
         Args:
             data: As for `fit`. It needs the predictors and any offset, and the response only for `residuals`.
+                The default is the rows that were fitted, without those that the fit left out.
             con: As for `fit`.
             type: `response` for the mean, or `link` for the linear predictor.
             interval: `confidence` adds `conf_low` and `conf_high`, a Wald interval made on the link's scale.
@@ -48,13 +51,33 @@ class Prediction(Fitted):
             A Series, or a DataFrame if there are further columns. Either has a pandas frame's index.
         """
         request = self._request(type, interval, alpha, residuals)
-        with Dataset(data, con).open() as table:
-            scoring = score(self._estimate, request, table)
-            found = table.engine.run(scoring.sql({}, ordered=True), "predict")
-            index = index_of(data, table, len(found))
-        columns = {name: found.numbers(place) for place, name in enumerate(scoring.outputs)}
-        frame = pd.DataFrame(columns, index=index)
-        return frame if len(columns) > 1 else frame.iloc[:, 0]
+        if data is None:
+            dataset = self._dataset if con is None or self._dataset is None else replace(self._dataset, con=con)
+            frame = fitted_rows(self._estimate, request, self._fit, dataset)
+        else:
+            with Dataset(data, con).open() as table:
+                scoring = score(self._estimate, request, table)
+                found = table.engine.run(scoring.sql({}, ordered=True), "predict")
+                index = index_of(data, table, len(found))
+            frame = pd.DataFrame({name: found.numbers(at) for at, name in enumerate(scoring.outputs)}, index=index)
+        return frame if frame.shape[1] > 1 else frame.iloc[:, 0]
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The mean of each row that was fitted. Like the residuals, it is fetched each time that it is asked for."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> pd.Series:
+        return self.predict(residuals="response")["response_residual"]
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        return self.predict(residuals="pearson")["pearson_residual"]
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        return self.predict(residuals="deviance")["deviance_residual"]
 
     def predict_sql(
         self,
@@ -127,9 +150,8 @@ class Prediction(Fitted):
         request = self._request(type, interval, alpha, residuals, name)
         score_into(self._estimate, request, table, data, con, if_exists, timeout)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, for `glmsql.load`. The file holds no rows and no credentials."""
-        save("glm", encode(self._estimate), path)
+    def _document(self) -> tuple[str, dict[str, Any]]:
+        return "glm", encode(self._estimate)
 
     def _request(
         self, type: str, interval: str | None, alpha: float, residuals: str | Sequence[str], name: str = "prediction"
