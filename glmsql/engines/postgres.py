@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib.util import find_spec
 from itertools import compress
 from typing import Any
+
+import sqlglot
+from sqlglot.tokens import TokenType
 
 from glmsql.engines.base import JOINED, OWN, Engine, Result, Transaction, schema_of, unique_name
 from glmsql.engines.dialect import Dialect
@@ -54,7 +56,6 @@ _VIEWS = (
     "AND classid = CAST('pg_rewrite' AS regclass) JOIN pg_class ON pg_class.oid = refobjid AND relkind = 'v') "
     "SELECT CAST(json_agg(pg_get_viewdef(id)) AS TEXT) FROM reached)"
 )
-_NAME = re.compile(r'"((?:[^"]|"")+)"|([^\W\d]\w*)')
 _IDLE = 0
 _DENIED = "42501"
 _RETRY = "ROLLBACK TO SAVEPOINT glmsql_start"  # a failure leaves the transaction of no use until then
@@ -210,7 +211,9 @@ def _named(source: Source, table: str) -> str:
     """The condition that a row of pg_class may be one that the source names."""
     if source.query is None:
         return f"oid = {table}"
-    words = {exact.replace('""', '"') or plain.lower() for exact, plain in _NAME.findall(source.query)}
+    tokens = sqlglot.tokenize(source.query, read=DIALECT.sqlglot)  # no string is repeated, since one may be a password
+    words = {each.text for each in tokens if each.token_type == TokenType.IDENTIFIER}
+    words |= {each.text.lower() for each in tokens if each.text.isidentifier() and "STRING" not in each.token_type.name}
     listed = ", ".join(map(DIALECT.text, sorted(words)))
     return f"relname IN ({listed}) AND oid >= {_FIRST_USER_TYPE}"
 

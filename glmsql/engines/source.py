@@ -13,6 +13,7 @@ from glmsql.engines.dialect import Dialect
 from glmsql.errors import DataError
 
 _QUERY = re.compile(r"(?:\s|\(|--[^\n]*\n|/\*(?:[^*]|\*(?!/))*\*/)*(?:select|with|from|values)[\s(*'\"]", re.I)
+_VIEW = re.compile(r"\ACREATE\s.*?\bAS\b", re.I | re.S)
 _PART = re.compile(r'"((?:[^"]|"")+)"|`((?:[^`]|``)+)`|([^."`][^.]*)')
 
 
@@ -46,6 +47,21 @@ def mentions(sql: str, name: str) -> bool:
     sql, name = (re.sub(r"""["'`\\]""", " ", each.lower()) for each in (sql, name))
     words = r"\s+".join(map(re.escape, name.split()))
     return re.search(rf"(?<!\w){words}(?!\w)", sql) is not None
+
+
+def reads(sql: str, table: str, dialect: Dialect) -> bool:
+    """Whether a query or a view's definition may read a table of this name, in any schema. It errs towards yes."""
+    if not mentions(sql, table):
+        return False
+    try:
+        tree = sqlglot.parse_one(_VIEW.sub("", sql), read=dialect.sqlglot, into=exp.Select)
+    except (sqlglot.errors.SqlglotError, RecursionError):
+        return True
+    if any(each.args.get("field") for each in tree.find_all(exp.In)):  # x IN t
+        return True
+    # A function that gives rows may take the name as text, or as if it were a column's.
+    tables = tree.find_all(exp.Table)
+    return any(each.name.lower() == table.lower() or not isinstance(each.this, exp.Identifier) for each in tables)
 
 
 def is_query(text: str) -> bool:

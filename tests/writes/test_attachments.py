@@ -104,6 +104,16 @@ def test_keys_checks_indexes_and_defaults_stay(sql, model, t):
     assert list(sql.frame(f"SELECT * FROM {t}")) == ["id", "x", "g", "batch", "prediction"]
 
 
+def test_not_null_and_a_default_of_zero_stay(sql, model, t):
+    sql.execute(f"CREATE TABLE {t} (x DOUBLE PRECISION, id INTEGER NOT NULL)")
+    model.predict_into(t, table := sql.load(ROWS), sql.con, "replace")
+    with pytest.raises(Exception, match=r"(?i)null"):
+        sql.execute(f"INSERT INTO {t} (id) VALUES (NULL)")
+    sql.execute(f"CREATE TABLE {t}z (seen INTEGER DEFAULT 0)")
+    model.predict_into(f"{t}z", table, sql.con, "replace")
+    assert sql.execute(f"SELECT DISTINCT seen FROM {t}z") == [(0,)]
+
+
 def test_a_table_with_a_key_keeps_its_types_or_is_refused(sql, model, t):
     run(sql, f"CREATE TABLE {t} ({COLUMNS}, prediction INTEGER);; INSERT INTO {t} VALUES (1, 1, 'a', 1)")
     if sql.name != "sqlite":

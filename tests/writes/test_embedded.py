@@ -98,6 +98,15 @@ def test_many_levels_are_scored_in_place(database, engine):
     np.testing.assert_allclose(found.prediction, rows.y, rtol=1e-7)
 
 
+@pytest.mark.parametrize("engine", ["sqlite", "duckdb"])
+def test_a_view_of_every_column_is_not_broken(database, engine, model, t):
+    db = database(engine)
+    table = db.load(ROWS)
+    db.execute(f"CREATE VIEW {t} AS SELECT * FROM {table} UNION ALL SELECT 8, 1, 'c'")
+    with refused(db, t, f"would break the view {t}"):
+        model.predict_into(table, table, db.con, "replace")
+
+
 def test_duckdb_keeps_a_row_that_arrives_while_it_scores_in_place(duck, model):
     table = duck.load(ROWS)
     with before("ALTER", lambda: duck.con.cursor().execute(f"INSERT INTO {table} VALUES (8, 1, 'c')")):

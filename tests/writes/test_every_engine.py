@@ -75,6 +75,13 @@ def test_a_view_is_never_replaced_and_its_columns_stay(db, model, t):
     assert_scored(db, t, range(4, 8))
 
 
+def test_a_view_that_only_shares_a_word_is_no_obstacle(db, model, t):
+    table, target = db.load(ROWS), scores(db)
+    db.execute(f"CREATE VIEW {t} AS SELECT g AS {target} FROM {table}")
+    model.predict_into(target, f"SELECT x, id FROM {table}", db.con, "replace")
+    assert columns(db, target) == ["x", "id", "prediction"]
+
+
 def test_a_name_in_another_case_makes_no_second_table(db, model):
     table, target = db.load(ROWS), scores(db)
     if db.name in ("mysql", "clickhouse"):

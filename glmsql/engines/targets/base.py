@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from glmsql.engines.base import Engine, unique_name
 from glmsql.engines.failures import Disconnected, TimedOut
-from glmsql.engines.source import Source, mentions, quoted
+from glmsql.engines.source import Source, mentions, quoted, reads
 from glmsql.engines.targets.records import Attachment, Event, NewRows, Reshaping, StoredColumn, UnsafeWrite
 from glmsql.errors import DataError, EngineError, GlmsqlError, listing
 from glmsql.schema import Kind
@@ -178,7 +178,7 @@ class Target:
         views, names, found = list(self._views()), [self.table[-1]], {}
         for read in names:
             for name, text in views:
-                if name not in found and mentions(text, read):
+                if name not in found and reads(text, read, self.engine.dialect):
                     found[name] = text
                     names.append(name)
         return found
@@ -207,8 +207,10 @@ class Target:
 
     def _is_read(self, rows: NewRows) -> bool:
         """Whether the query may read the table. It errs towards yes."""
-        text = rows.source.sql() if rows.source else ""
-        return any(mentions(text, name) for name in (self.table[-1], *self._readers))
+        if rows.source is None:
+            return False
+        query = f"SELECT * FROM {rows.source.sql()}"
+        return any(reads(query, name, self.engine.dialect) for name in (self.table[-1], *self._readers))
 
     def _can_update(self) -> bool:
         return True
@@ -316,8 +318,19 @@ class Target:
         if len(dropped) == len(self.columns):  # a table cannot be without a column
             spare = unique_name()
             steps = [f"ADD COLUMN {spare} INT", *steps, f"DROP COLUMN {spare}"]
+        # A view's * is read afresh each time, and a UNION or a list of names then has too few columns.
+        working = [name for name, text in self._readers.items() if steps and "*" in text and self._works(name)]
         for step in steps:
             self._write(f"ALTER TABLE {self.name} {step}")
+        if broken := [name for name in working if not self._works(name)]:
+            self._refuse(f"changing its columns would break the view {listing(broken)}")
+
+    def _works(self, view: str) -> bool:
+        try:
+            self.engine.control(f"SELECT * FROM {self._quoted(view)} LIMIT 0")
+        except EngineError:
+            return False
+        return True
 
     def _append(self, columns: Sequence[str], query: str) -> None:
         self._insert(self.table, columns, query)

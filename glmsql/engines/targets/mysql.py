@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 
@@ -41,6 +41,8 @@ _USUAL_OPTIONS = re.compile(r"\)( ENGINE=\w+| (DEFAULT CHARSET|COLLATE|PAGE_CHEC
 class MySQLTarget(Target):
     _stamped: Sequence[str] = ()
     """The columns that an UPDATE would set to the present time."""
+    _required: Collection[str] = ()
+    """Those that are NOT NULL, in lower case."""
 
     def create(self, rows: NewRows) -> None:
         self._refuse_to_commit()
@@ -114,12 +116,14 @@ class MySQLTarget(Target):
             names = self._ask(f"SELECT table_name FROM information_schema.tables WHERE {others}")
             self._refuse_namesakes([name for (name,) in names])
             return []
+        self._required = {row[0].lower() for row in found if row[2] == "NO"}
         self._stamped = [row[0] for row in found if "on update" in row[5].lower()]
         listed = self._ask(f"SELECT table_type FROM information_schema.tables WHERE {self._own()}")
         self.kind = "view" if listed == [("VIEW",)] else "table"
         columns = []
-        for name, type_, _, _, default, more in found:
-            filled = re.search("auto_increment|INVISIBLE", more) or not _NO_DEFAULT.fullmatch(default or "")
+        for name, type_, nullable, _, default, more in found:
+            given = default is not None and not (nullable == "NO" and _NO_DEFAULT.fullmatch(default))
+            filled = given or re.search("auto_increment|INVISIBLE", more)
             generated = re.search("(VIRTUAL|STORED) GENERATED", more)
             columns.append(StoredColumn(name, type_, "generated" if generated else "default" if filled else ""))
         return columns
@@ -171,13 +175,17 @@ class MySQLTarget(Target):
         found = self._ask(
             "SELECT table_name, view_definition FROM information_schema.views WHERE table_schema <> 'sys'"
         )
-        return [(name, text or self.table[-1]) for name, text in found]
+        return [(name, text or f"SELECT 1 FROM {self.name}") for name, text in found]
 
     def _own_attachments(self) -> Iterator[Attachment]:
         for place, line in enumerate(each.strip(" ,") for each in self._definition.split("\n")[1:]):
             if _MARKED.search(line) if place < len(self.columns) else not _USUAL_OPTIONS.fullmatch(line):
                 yield self._attachment(f"the definition ({line})", line)
         yield from map(Attachment, [*self._unmovable(), *["its being temporary"] * self._is_temporary])
+
+    def _is_plain(self, rows: NewRows) -> bool:
+        """CREATE TABLE AS makes columns NOT NULL by itself, so one that is dropped is no loss."""
+        return super()._is_plain(rows) and not any(name.lower() in self._required for name in rows.kinds)
 
     def _unmovable(self) -> list[str]:
         """What a copy that is made with LIKE lacks."""

@@ -83,7 +83,7 @@ class PostgresTarget(Target):
     def _views(self) -> Iterator[tuple[str, str]]:
         """Only the names matter, since the catalogue knows which columns each needs."""
         for (name,) in self._ask(_READERS.format(oid=self._oid, family=_FAMILY.format(oid=self._oid))):
-            yield name, self.table[-1]
+            yield name, f"SELECT FROM {self.name}"
 
     def _side_effects(self, event: Event) -> list[str]:
         bit, rule = _EVENTS[event]
