@@ -28,7 +28,7 @@ EACH_AREA = (
     "penalties/*test_every_level_is_kept", "test_folds_do_not_depend", "groups/test_predict.py",
     "test_null_is_a_group", "test_shares_of_a_saturated_model", "multinomial/*test_agrees_with_statsmodels",
     "multinomial/test_predict.py", "standalone/*test_ridge", "test_it_reads_the_rows_of_the_day",
-    "test_a_failed_save_leaves_the_table",
+    "test_a_failed_save_leaves_the_table", "writes/",
 )  # fmt: skip
 
 

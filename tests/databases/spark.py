@@ -81,6 +81,7 @@ class Spark(Database):
     # A statement takes a quarter of a second however few its rows.
     by_default = (
         "engines/test_spark.py",
+        "writes/test_spark.py",
         "solvers/test_routes.py::test_compressed[spark-binomial]",
         "solvers/test_routes.py::test_a_view_is_sampled_too",
         "solvers/test_head_start.py::test_a_mean_that_underflows",
