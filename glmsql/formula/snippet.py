@@ -13,7 +13,7 @@ from itertools import pairwise
 
 from glmsql.errors import FormulaError, printable
 from glmsql.formula.operators import LOGICAL, OPERATOR, SPECIAL, SYMBOLS, Regrouping
-from glmsql.limits import MOST_DEPTH, MOST_INTERVALS, MOST_NESTING
+from glmsql.limits import MOST_DEPTH, MOST_NESTING
 
 TOO_NESTED = f"Brackets nest over {MOST_NESTING} deep, the limit."
 TOO_DEEP = (
@@ -29,6 +29,7 @@ _WHOLE = r"(?P<first>\d{1,9}) ?: ?(?P<last>\d{1,9})(?![\w.])|(?P<whole>\d+)L\b"
 _TOKEN = re.compile(
     f"(?P<string>{STRING})|(?P<quoted>{BACKTICKED})|{_WHOLE}|{NUMBER}|(?P<name>{NAME})|{OPERATOR}|.", re.S
 )
+_LONGEST_RANGE = 100
 _WORDS = frozenset({"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"})
 _PARSING = threading.Lock()  # Python 3.11's parser keeps its depth in one place for all threads
 _STAND_IN = re.compile(rf"{STRING}|(\b(?:_n\d+_|and|or)\b|\bnot (?!in )|@)")
@@ -104,8 +105,8 @@ def parse_snippet(text: str, start: int, end: int, grammar: int) -> Snippet:
             piece = piece.replace("\n", "\\n").replace("\r", "\\r")
         elif token["whole"]:
             piece = token["whole"]
-        elif token["last"] and 0 <= int(token["last"]) - int(token["first"]) <= MOST_INTERVALS:
-            piece = f" c({', '.join(map(str, range(int(token['first']), int(token['last']) + 1)))})"
+        elif token["last"]:
+            piece = _written_out(token)
         elif piece in SPECIAL:
             piece = SPECIAL[piece]
             specials.add(len(origins))
@@ -144,6 +145,15 @@ def parse_snippet(text: str, start: int, end: int, grammar: int) -> Snippet:
     elif "^" in text[start:end] and "**" not in text[start:end]:
         label = label.replace(" ** ", " ^ ")
     return Snippet(label, tree, text, spellings, (*origins, end, end))
+
+
+def _written_out(token: re.Match[str]) -> str:
+    """R's 1:3 as c(1, 2, 3). A long one would let a short formula ask for much work."""
+    numbers = range(int(token["first"]), int(token["last"]) + 1)
+    if not 0 < len(numbers) <= _LONGEST_RANGE + 1:
+        problem = f"A range rises by at most {_LONGEST_RANGE}. For a longer one, write x >= 1 & x <= 500."
+        raise error_at(token.string, token.start(), token.end(), problem)
+    return f" c({', '.join(map(str, numbers))})"
 
 
 def _has_words(tokens: Sequence[re.Match[str]]) -> bool:

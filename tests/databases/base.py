@@ -29,6 +29,7 @@ EACH_AREA = (
     "test_null_is_a_group", "test_shares_of_a_saturated_model", "multinomial/*test_agrees_with_statsmodels",
     "multinomial/test_predict.py", "standalone/*test_ridge", "test_it_reads_the_rows_of_the_day",
     "test_a_failed_save_leaves_the_table", "writes/",
+    "test_a_literal_means", "test_text_that_a_choice_gives",
 )  # fmt: skip
 
 

@@ -59,6 +59,7 @@ def compile_(formula, **options):
         ("y ~ -x * z", "there are none", "*"),
         ("y ~ x + offset(z) - offset(z)", "cannot be removed", "offset(z)"),
         ("y ~ x:z + x:g", "add the term x", "g"),
+        ("y ~ I(z %in% 1:5000)", "at most 100", "1:5000"),
         ("y ~ I(x %in% z)", "list of values", "z"),
         ("y ~ ifelse(x > 0, 'a', 1)", "numbers or text", "'a'"),
         ("y ~ factor(z, labels=c('a', 'b'))", "needs `levels`", "c('a', 'b')"),
