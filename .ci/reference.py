@@ -1,7 +1,8 @@
 """Run every reference case on every engine: reference.py CHECK_SCRIPT [ENGINE...]
 
 The script loads its tables through SQLAlchemy. Where an engine has no such driver, the tests' own database loads them,
-and the script's own comparison judges each fit.
+and the script's own comparison judges each fit. So it is for DuckDB and SQLite in portable SQL, since the script's
+files and URLs get the native aggregate.
 """
 
 import json
@@ -20,7 +21,8 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 
 from tests.databases import ENGINES, Database
 
-WITHOUT_SQLALCHEMY = ("spark", "clickhouse")
+SLOW = ("spark", "clickhouse")
+LOADED_BY_THE_TESTS = (*SLOW, "duckdb", "sqlite")
 
 
 def by_script(db: Database, script: Path, method: str) -> tuple[bool, str]:
@@ -43,10 +45,10 @@ def by_comparison(db: Database, script: Path, method: str) -> tuple[bool, str]:
 
 
 def check(script: Path, engine: str) -> bool:
-    run, passed = by_comparison if engine in WITHOUT_SQLALCHEMY else by_script, True
+    run, passed = by_comparison if engine in LOADED_BY_THE_TESTS else by_script, True
     with ENGINES[engine]() as db:
-        # Most of the tables are too small to compress, so irls mostly repeats auto, and one engine will do for it.
-        for method in ("auto", "irls") if engine == "postgres" else ("auto",):
+        # Most of the tables are too small to compress, so irls mostly repeats auto, and a few engines will do for it.
+        for method in ("auto", "irls") if engine in ("postgres", "duckdb_native", "sqlite_native") else ("auto",):
             right, report = run(db, script, method)
             print(f"reference, {engine}, {method}: {report}", flush=True)
             passed &= right
@@ -54,6 +56,6 @@ def check(script: Path, engine: str) -> bool:
 
 
 if __name__ == "__main__":
-    engines = sys.argv[2:] or sorted(ENGINES, key=lambda engine: engine not in WITHOUT_SQLALCHEMY)  # the slow first
+    engines = sys.argv[2:] or sorted(ENGINES, key=lambda engine: engine not in SLOW)  # the slow first
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         sys.exit(not all(list(pool.map(partial(check, Path(sys.argv[1])), engines))))

@@ -78,7 +78,10 @@ class DuckDB(Engine):
         try:
             self._bind("SELECT glm_instructions()")
         except duckdb.Error:
-            return native.missing() or "a caller's own connection is never changed, so open it with glmsql.connect()"
+            return (
+                native.missing_from_duckdb()
+                or "a caller's own connection is never changed, so open it with glmsql.connect()"
+            )
         return None
 
     def _bind(self, sql: str) -> None:

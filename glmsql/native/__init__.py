@@ -31,10 +31,17 @@ def missing() -> str | None:
     return f"glmsql was built without it, because {why}"
 
 
+def missing_from_duckdb() -> str | None:
+    # Under OVER () or ORDER BY, earlier versions hand an extension one state where they promise one for each row.
+    if int(duckdb.__version__.partition(".")[0]) < 2:
+        return f"DuckDB {duckdb.__version__} can crash an extension's aggregate, so upgrade it to 2.0 or later"
+    return missing()
+
+
 def duckdb_connection(
     path: str | Path, *, read_only: bool = False, config: Mapping[str, Any] | None = None
 ) -> tuple[Any, str | None]:
-    if not (reason := missing()):
+    if not (reason := missing_from_duckdb()):
         try:
             connection = duckdb.connect(path, read_only, {**(config or {}), **_SETTINGS})
         except duckdb.ConnectionException:

@@ -49,7 +49,7 @@ def require_program(program, package):
 
 
 def require_native():
-    if reason := native.missing():
+    if reason := native.missing_from_duckdb():
         (pytest.fail if os.environ.get("GLMSQL_REQUIRE_ENGINES") else pytest.skip)(f"no native aggregate: {reason}")
 
 

@@ -126,6 +126,11 @@ def test_without_the_library_the_answer_is_the_same(engine, tmp_path, monkeypatc
     assert "n/a     native aggregate" in CliRunner().invoke(app, ["doctor"]).stdout
 
 
+def test_an_old_duckdb_does_not_get_it(monkeypatch, caplog):
+    monkeypatch.setattr(duckdb, "__version__", "1.5.6")
+    assert_portable(caplog, "upgrade it to 2.0", ROWS)
+
+
 def test_a_state_over_the_limit_is_left_to_portable_sql(monkeypatch, caplog):
     known = fit(ROWS)
     monkeypatch.setattr(compiler, "MOST_NATIVE_SUMS", 20)
