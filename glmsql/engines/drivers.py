@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import sqlite3
+import stat
 import sys
 import tempfile
 from contextlib import ExitStack, closing
@@ -67,29 +68,44 @@ def _open_file(name: str, stack: ExitStack, write: bool, engine: type[Engine] | 
         return SQLite(stack.enter_context(closing(sqlite3.connect(":memory:")))) if engine is SQLite else scratch(stack)
     path = Path(name).expanduser()
     try:
-        with path.open("rb") as file:
-            start = file.read(16)
+        if stat.S_ISDIR(path.stat().st_mode) or not os.access(path, os.R_OK):
+            path.open("rb").close()  # which says why not
     except (OSError, ValueError) as error:
         # Text with = or @ is more likely a connection string, which may hold a password.
         shown = "that `con` names" if "=" in name or "@" in name else repr(name)
         reason = getattr(error, "strerror", None) or "not a file's name"
         raise EngineError(f"Cannot open the database file {shown}: {reason}. A server needs a URL.") from None
+    uri = f"{path.resolve().as_uri()}?mode={'rw' if write else 'ro'}"
     try:
-        if start.startswith(b"SQLite format 3") or engine is SQLite:
-            uri = f"{path.resolve().as_uri()}?mode={'rw' if write else 'ro'}"
-            return (
-                SQLite(stack.enter_context(closing(sqlite3.connect(uri, uri=True))))
-                if write
-                else SQLiteFile(uri, stack)
-            )
-        if start[8:12] != b"DUCK":
-            raise EngineError(f"{name} is not a DuckDB or SQLite database. Give a CSV or Parquet file as `data`.")
-        try:
-            return DuckDB.private(stack, path, read_only=not write)
-        except duckdb.ConnectionException:  # this process has it open in the other mode
-            return DuckDB.private(stack, path, read_only=write)
+        if engine is not SQLite and _is_duckdb(path, name):
+            try:
+                return DuckDB.private(stack, path, read_only=not write)
+            except duckdb.ConnectionException:  # this process has it open in the other mode
+                return DuckDB.private(stack, path, read_only=write)
+        return SQLite(stack.enter_context(closing(sqlite3.connect(uri, uri=True)))) if write else SQLiteFile(uri, stack)
     except (duckdb.Error, sqlite3.Error) as error:
         raise EngineError(f"Cannot open {name}: {error}") from None
+
+
+def _is_duckdb(path: Path, name: str) -> bool:
+    """Whether it is DuckDB's file, and not SQLite's.
+
+    To close any handle on a file is to drop every lock that SQLite has on it in this process, and so to let another
+    process write under the caller's own transaction. So SQLite, which guards against that, is asked first.
+    """
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True, timeout=0)) as probe:
+            probe.execute("PRAGMA schema_version")
+    except sqlite3.DatabaseError as error:
+        if error.sqlite_errorcode != sqlite3.SQLITE_NOTADB:
+            return False
+    else:
+        if path.stat().st_size:
+            return False
+    with path.open("rb") as file:
+        if file.read(12)[8:] != b"DUCK":
+            raise EngineError(f"{name} is not a DuckDB or SQLite database. Give a CSV or Parquet file as `data`.")
+    return True
 
 
 def _open_url(text: str, stack: ExitStack, write: bool) -> Engine:

@@ -1,7 +1,10 @@
 """A failure leaves the lender's open transaction as it was, or else says that the database gave it up."""
 
+import importlib
 import sqlite3
-from contextlib import suppress
+import subprocess
+import sys
+from contextlib import closing, suppress
 
 import duckdb
 import pytest
@@ -81,3 +84,16 @@ def test_a_failure_in_our_own_transaction_blames_no_other(duck, model):
         model.predict_into("never", f"SELECT CAST(g AS INT) AS y FROM {duck.load(sample(9))}", con=duck.con)
     assert LOST not in str(caught.value)
     assert duck.execute("SELECT 1") == [(1,)]
+
+
+@pytest.mark.parametrize("engine", ["sqlite3", "duckdb"])
+def test_a_fit_by_path_leaves_the_callers_lock_on_the_file(tmp_path, engine):
+    path = str(tmp_path / f"t.{engine}")
+    with closing(importlib.import_module(engine).connect(path)) as con:
+        con.execute("CREATE TABLE t AS SELECT 1 AS y, 0 AS x UNION ALL SELECT 3, 1 UNION ALL SELECT 4, 1")
+        con.execute("BEGIN")
+        con.execute("INSERT INTO t VALUES (9, 9)")
+        assert glmsql.fit("y ~ x", "t", con=path).nobs == 3
+        impatient = ", timeout=0" * (engine == "sqlite3")
+        intruder = f"import {engine}; {engine}.connect({path!r}{impatient}).execute('DELETE FROM t')"
+        assert "lock" in subprocess.run([sys.executable, "-c", intruder], capture_output=True, text=True).stderr
