@@ -116,10 +116,10 @@ class ThetaRows:
         answer = problem.ask("theta", lambda: wanted, tuple(wanted), theta=theta)
         return [answer.total(each) for each in wanted]
 
-    def likelihood_of(self, kept: Array, start: Array | None = None) -> tuple[float, float]:
+    def likelihood_of(self, kept: Array) -> tuple[float, float]:
         """The `best_likelihood` of the model that has only the `kept` coefficients."""
         layout = self.setup.layout
-        space = replace(layout, model=layout.model[:, kept])
+        space, start = replace(layout, model=layout.model[:, kept]), None
 
         def refit(family: Family) -> tuple[float, Callable[[Terms], Sequence[float]]]:
             nonlocal start

@@ -34,22 +34,20 @@ def test_the_null_model_has_its_own_theta(db, tmp_path):
 
 @pytest.mark.parametrize("offset", [None, "log(e)"])
 @pytest.mark.parametrize("repeats", [1, 8])
-def test_drop1_and_pseudo_r2_agree_with_a_fit_of_the_smaller_model(db, offset, repeats):
+def test_pseudo_r2_agrees_with_a_fit_of_the_null_model_and_drop1_holds_theta_as_r_does(db, offset, repeats):
     table = db.load(pd.concat([ARMS] * repeats))
     larger, null = (db.fit(each, table, family="negative_binomial", offset=offset) for each in ("y ~ g", "y ~ 1"))
-    dropped = larger.drop1().iloc[1]
-    expected = [larger.lr_test(null).statistic, null.aic, null.deviance]
-    np.testing.assert_allclose([dropped.statistic, dropped.aic, dropped.deviance], expected, rtol=1e-5)
+    held = db.fit("y ~ 1", table, family=f"negative_binomial({larger.theta})", offset=offset)
+    assert larger.drop1().statistic[1] == pytest.approx(held.deviance - larger.deviance, rel=1e-5)
     assert larger.pseudo_r2()["mcfadden"] == pytest.approx(1 - larger.llf / null.llf)
 
 
 def test_a_null_model_can_be_overdispersed_where_the_model_is_not():
     rows = ARMS.assign(y=[2, 3, 2, 3, 2, 3, 30, 31, 29, 30, 32, 28], x=[0, 1] * 6)
     with pytest.warns(glmsql.ConvergenceWarning, match="not overdispersed"):
-        model, smaller = (glmsql.fit(each, rows, family="negative_binomial") for each in ("y ~ g + x", "y ~ g"))
+        model = glmsql.fit("y ~ g + x", rows, family="negative_binomial")
     null = glmsql.fit("y ~ 1", rows, family="negative_binomial")
     assert model.pseudo_r2()["mcfadden"] == pytest.approx(1 - model.llf / null.llf)
-    assert model.drop1().statistic[2] == pytest.approx(2 * (model.llf - smaller.llf))
 
 
 def test_a_model_with_no_rows_does_not_borrow_theta():

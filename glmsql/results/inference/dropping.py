@@ -12,10 +12,8 @@ import pandas as pd
 from glmsql.algebra import Array
 from glmsql.engines.connect import Dataset
 from glmsql.errors import ConvergenceWarning, DataError, warn
-from glmsql.fitting.kinds import kinds_of_row
 from glmsql.fitting.passes import DatabaseProblem
 from glmsql.fitting.routes import Fit
-from glmsql.fitting.theta import ThetaRows
 from glmsql.results.covariance import DenseCovariance
 from glmsql.results.estimate import Estimate
 from glmsql.results.inference.likelihood import ratio_test
@@ -38,21 +36,15 @@ def drop1(estimate: Estimate, fit: Fit, dataset: Dataset, aic: float) -> pd.Data
     with ExitStack() as stack:
         stack.enter_context(quiet_blas(len(design.names)))
         problem, spread = _problem(fit, dataset, stack)
-        own_theta = _theta_rows(fit, problem)
         for term in droppable:
             name = design.term_name(term)
             dropped = np.isin(design.names, design.term_columns[name])
-            start = _nearest(estimate.beta, covariance, dropped)
-            deviance, rank = _refit(fit, problem, ~dropped, start)
-            deviance, df = deviance + spread, estimate.rank - rank
-            llf = family.distribution.log_likelihood(deviance, fit.setup.survey.totals)
-            rise = deviance - estimate.deviance
-            if own_theta is not None and not math.isnan(deviance):  # as in lr_test
-                llf, deviance = own_theta.likelihood_of(~dropped, start)
-                rise = 2 * (estimate.llf - llf)
+            deviance, rank = _refit(fit, problem, ~dropped, _nearest(estimate.beta, covariance, dropped))
             if math.isnan(deviance):
                 warn(f"The model without {name} did not converge, so that term has no test.", ConvergenceWarning)
-            test = ratio_test(estimate, rise, df) if df > 0 and deviance == deviance else None
+            deviance, df = deviance + spread, estimate.rank - rank
+            llf = family.distribution.log_likelihood(deviance, fit.setup.survey.totals)
+            test = ratio_test(estimate, deviance - estimate.deviance, df) if df > 0 and deviance == deviance else None
             found = (test.statistic, test.p_value) if test else (math.nan, math.nan)
             records.append((name, df, deviance, aic + 2 * (estimate.llf - llf - df), *found))
     return pd.DataFrame(records, columns=["term", "df", "deviance", "aic", "statistic", "p_value"])
@@ -60,19 +52,11 @@ def drop1(estimate: Estimate, fit: Fit, dataset: Dataset, aic: float) -> pd.Data
 
 def _problem(fit: Fit, dataset: Dataset, stack: ExitStack) -> tuple[Problem, float]:
     """The full model's own sums serve every smaller one. With them, the part of the deviance that they leave out."""
-    if fit.cells is not None and fit.theta_se is None:
+    if fit.cells is not None:
         return fit.cells.problem, fit.cells.spread
     problem = DatabaseProblem(fit.setup, stack.enter_context(reopened(fit, dataset)))
     problem.null.done, problem.null.deviance = True, fit.null_deviance
     return problem, 0.0
-
-
-def _theta_rows(fit: Fit, problem: Problem) -> ThetaRows | None:
-    """The rows on which each smaller model estimates its own theta, if the full one did."""
-    if fit.theta_se is None or not isinstance(problem, DatabaseProblem):
-        return None
-    kinds = kinds_of_row(fit.setup, problem.table) if fit.route == "compressed" else None
-    return ThetaRows(problem.table, fit.setup, kinds.repeated() if kinds else None)
 
 
 def _nearest(beta: Array, covariance: Array, dropped: Array) -> Array:
