@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from statistics import median
 from typing import Any
 
 from benchmarks.data import Shelf
@@ -26,6 +27,10 @@ class Race:
     approximations: tuple[Contender, ...] = ()
     """glmsql's other methods. They race the first peer."""
     section: str = "exact"
+    portable: Contender | None = None
+    """The same fit without the native aggregate. It races the first peer."""
+    scans_in_a_pass: float | None = None
+    """The target for one information pass."""
 
     def __call__(self, table: Address, small: Address, settings: Settings) -> list[Line]:
         return self.against(measure(self.ours, table, small, settings), table, small, settings)
@@ -41,6 +46,15 @@ class Race:
             lines.append(Line(self.section, title, _cells(ours, scan, (peer, theirs), peer.target, gap)))
         if not peers:
             lines.append(Line(self.section, title, _cells(ours, scan, None, None, "")))
+        if self.portable and peers:
+            plain = measure(self.portable, table, small, settings)
+            cells = _cells(plain, scan, peers[0], None, distance(self.portable, plain.answers, exact))
+            lines.append(Line(self.section, f"{self.title}, in portable SQL", cells))
+        if self.scans_in_a_pass and scan:
+            last = median(answer.queries[-1].seconds for answer in ours.answers)
+            measured = f"{last:.3g} s, which is {last / scan.seconds:.2f} plain scans"
+            target = judged(f"at most {self.scans_in_a_pass:g}", met=last <= self.scans_in_a_pass * scan.seconds)
+            lines.append(Line("scale", "the last information pass", (measured, target)))
         for method in self.approximations:
             quick = measure(method, table, small, settings)
             gap = distance(method, quick.answers, exact)

@@ -1,6 +1,7 @@
 """Fits with standard errors from a DuckDB file: exact ones, and the one-step estimators."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -40,7 +41,11 @@ def race(title: str, model: Model, *peers: Contender, section: str = "exact", **
         for method, target in one_steps.items()
     ]
     ours = Contender("glmsql", partial(glmsql_fit, model), open_native)
-    return Race(title, ours, peers, Contender("scan", partial(plain_scan, model)), tuple(approximations), section)
+    targeted = any(peer.target for peer in peers[:1])
+    portable = Contender("portable", partial(glmsql_fit, model), repeats=3, within=1e-4) if targeted else None
+    return Race(
+        title, ours, peers, Contender("scan", partial(plain_scan, model)), tuple(approximations), section, portable
+    )
 
 
 def glum(model: Model, target: float | None = None) -> Contender:
@@ -76,7 +81,10 @@ CASES = {
         logit_table(10),
         race("10 numeric", TEN, glum(TEN, 7), duckreg(TEN), statsmodels(TEN), one_step=7, one_step_score=11),
     ),
-    "numeric30": Case(logit_table(30), race("30 numeric", THIRTY, glum(THIRTY, 6), one_step=None, one_step_score=11)),
+    "numeric30": Case(
+        logit_table(30),
+        replace(race("30 numeric", THIRTY, glum(THIRTY, 6), one_step=None, one_step_score=11), scans_in_a_pass=1.5),
+    ),
     "factors": Case(logit_table(5, (10, 50, 200)), race("5 numeric, and 10, 50 and 200 levels", MIXED, glum(MIXED, 4))),
     "discrete": Case(
         lambda shelf: shelf.table("discrete_{}", discrete_rows),

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import secrets
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -287,18 +288,37 @@ class Engine(ABC):
                 yield rows
 
     def _wait_for(self, sql: str, deadline: float) -> Result:
-        """Run on another thread, since Python sees Ctrl-C only once a driver's blocking call has returned."""
-        with ThreadPoolExecutor(1, thread_name_prefix="glmsql") as worker:
-            running = worker.submit(self._execute, sql)
+        return self._side_by_side([(self, sql)], deadline)[0]
+
+    def _side_by_side(self, jobs: Sequence[tuple[Engine, str]], deadline: float) -> list[Result]:
+        """Run each on another thread, since Python sees Ctrl-C only once a driver's blocking call has returned."""
+        busy, over = set[Engine](), threading.Event()
+
+        def work(engine: Engine, sql: str) -> Result:
+            busy.add(engine)  # by the thread itself, since Ctrl-C may come before `submit` has returned
             try:
-                while wait([running], timeout=min(0.2, max(deadline - time.perf_counter(), 0))).not_done:
+                return Result([], ()) if over.is_set() else engine._execute(sql)
+            finally:
+                busy.discard(engine)
+
+        with ThreadPoolExecutor(len(jobs), thread_name_prefix="glmsql") as workers:
+            try:
+                running = [workers.submit(work, *job) for job in jobs]
+                while True:
+                    done, left = wait(running, min(0.2, max(deadline - time.perf_counter(), 0)), FIRST_EXCEPTION)
+                    results = [each.result() for each in running if each in done]
+                    if not left:
+                        return results
                     self._check_time(deadline)
             finally:
-                while not running.done():  # a cancel that arrives before the statement does is lost
-                    with suppress(Exception):
-                        self.cancel()
-                    wait([running], timeout=0.2)
-            return running.result()
+                over.set()
+                while busy:  # a cancel that arrives before the statement does is lost
+                    for engine in busy.copy():
+                        with suppress(Exception):
+                            engine.cancel()
+                    until = time.perf_counter() + 0.2
+                    while busy and time.perf_counter() < until:
+                        time.sleep(0.005)
 
 
 def unique_name() -> str:

@@ -5,11 +5,8 @@ from __future__ import annotations
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager, suppress
-from functools import partial
 from itertools import pairwise
-from time import perf_counter
 
 from glmsql.engines.base import Result
 from glmsql.engines.source import Source
@@ -89,26 +86,12 @@ class SQLiteFile(SQLite):
         return list(pairwise([-_BEYOND, *cuts, _BEYOND])) if cuts else []
 
     def run_in_parts(self, sql: str, parts: Sequence[str], purpose: str) -> Result:
-        return self._recorded(sql, purpose, partial(self._side_by_side, parts))
+        def work(deadline: float) -> Result:
+            results = self._side_by_side(list(zip([self, *self._others], parts, strict=False)), deadline)
+            rows = [row for result in results for row in zip(*result.columns, strict=True)]
+            return Result.from_rows(rows, results[0].description)
 
-    def _side_by_side(self, parts: Sequence[str], deadline: float) -> Result:
-        engines = [self, *self._others]
-        with ThreadPoolExecutor(len(parts), thread_name_prefix="glmsql") as workers:
-            running = [workers.submit(engine._execute, sql) for engine, sql in zip(engines, parts, strict=False)]
-            try:
-                while True:
-                    done, left = wait(running, min(0.2, max(deadline - perf_counter(), 0)), FIRST_EXCEPTION)
-                    results = [each.result() for each in running if each in done]
-                    if not left:
-                        break
-                    self._check_time(deadline)
-            finally:
-                while not all(each.done() for each in running):  # a cancel that arrives before the statement is lost
-                    for engine in engines:
-                        engine.cancel()
-                    wait(running, 0.2)
-        rows = [row for result in results for row in zip(*result.columns, strict=True)]
-        return Result.from_rows(rows, results[0].description)
+        return self._recorded(sql, purpose, work)
 
 
 def _processors() -> int:

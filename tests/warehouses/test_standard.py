@@ -50,7 +50,9 @@ def table(postgres, frame):
 
 def test_the_doctor_finds_no_fault(con):
     found = {each.name: each for each in examine(engine_for(con)) if each.verdict != "ok"}
-    assert {check: each.verdict for check, each in found.items()} == {"fit_sql": "n/a", "native aggregate": "n/a"}, found
+    assert {check: each.verdict for check, each in found.items()} == {"fit_sql": "n/a", "native aggregate": "n/a"}, (
+        found
+    )
 
 
 @pytest.mark.parametrize("data", ["{}", "public.{}", "SELECT * FROM {}"])
