@@ -190,8 +190,8 @@ class Engine(ABC):
         """`parts` are the statement for each of `row_ranges`. The result has the rows of them all."""
         return self.run(sql, purpose)
 
-    def _recorded(self, sql: str, purpose: str, work: Callable[[float], Result]) -> Result:
-        """`work` takes its deadline."""
+    def _recorded(self, sql: str, purpose: str, work: Callable[[float], Result], parts: int = 1) -> Result:
+        """`work` takes its deadline. A statement that runs in parts is recorded as if it had run whole."""
         if self.on_statement is not None:
             self.on_statement(purpose)
         journal.sending(sql, purpose)
@@ -202,7 +202,7 @@ class Engine(ABC):
         except BaseException:
             journal.failed(purpose, time.perf_counter() - began)
             raise
-        self.queries.append(Query(sql, time.perf_counter() - began, len(result), purpose))
+        self.queries.append(Query(sql, time.perf_counter() - began, len(result) // parts, purpose))
         journal.answered(self.queries[-1], "; ".join(filter(None, self._remarks.values())))
         self._remarks = dict.fromkeys(self._remarks, "")
         return result

@@ -91,7 +91,7 @@ class SQLiteFile(SQLite):
             rows = [row for result in results for row in zip(*result.columns, strict=True)]
             return Result.from_rows(rows, results[0].description)
 
-        return self._recorded(sql, purpose, work)
+        return self._recorded(sql, purpose, work, len(parts))
 
 
 def _processors() -> int:

@@ -71,6 +71,7 @@ class Database:
     """Its own word for a type that a test names in standard SQL."""
     schema = "main"
     """Where its tables are."""
+    fits_by_url = False
     cannot: ClassVar = {}
     """What the engine cannot do: a pattern for tests' ids, with * for any text, and the reason. They must fail."""
     by_default = ("*",)
@@ -116,7 +117,7 @@ class Database:
 
     def fit(self, formula, data, **options):
         table = data if isinstance(data, str) else self.load(data)
-        return glmsql.fit(formula, table, con=self.con, **options)
+        return glmsql.fit(formula, table, con=self.url if self.fits_by_url else self.con, **options)
 
 
 def sql_type(column):

@@ -3,12 +3,13 @@
 from contextlib import contextmanager
 from unittest.mock import patch
 
-import glmsql
 from tests.databases.base import require_native
 from tests.databases.sqlite import SQLite
 
 
 class NativeSQLite(SQLite):
+    fits_by_url = True
+
     @classmethod
     @contextmanager
     def open(cls):
@@ -17,9 +18,8 @@ class NativeSQLite(SQLite):
             yield db
 
     def fit(self, formula, data, **options):
-        table = data if isinstance(data, str) else self.load(data)
         with patch("glmsql.engines.sqlite_file.LEAST_ROWS", 2):  # so that small tables are summed in ranges too
-            return glmsql.fit(formula, table, con=self.url, **options)
+            return super().fit(formula, data, **options)
 
 
 DATABASE = NativeSQLite

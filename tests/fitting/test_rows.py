@@ -8,7 +8,6 @@ from scipy import stats
 
 import glmsql
 from glmsql import DataError
-from glmsql.engines.sqlite_file import MOST_CONNECTIONS
 from tests.oracles import assert_same_fit, sample, statsmodels_fit
 
 FRAME = sample(120)
@@ -126,12 +125,11 @@ def test_irls_sends_one_statement_an_iteration_and_fetches_no_row(db, response, 
         model = db.fit(f"{response} ~ {terms}", data, family="binomial", offset="log(e)", method="irls")
         assert model.method == "irls"
         assert model.n_iter < len(model.queries) <= model.n_iter + 4
-        passes = max(query.rows for query in model.queries[-model.n_iter :])
-        ranges = MOST_CONNECTIONS if model.native and db.name == "sqlite" else 1  # each brings back a row
-        assert passes <= ranges if model.native else passes == (8 if "g" in terms else 1)
+        assert max(query.rows for query in model.queries[-model.n_iter :]) == (
+            8 if "g" in terms and not model.native else 1
+        )
         queries = [query for query in model.queries if query.purpose != "columns"]  # that may have a row for each
-        most = 8 if "g" in terms else 2 if response == "word" else 1
-        assert max(query.rows for query in queries) <= max(most, ranges)
+        assert max(query.rows for query in queries) <= (8 if "g" in terms else 2 if response == "word" else 1)
         assert all(query.seconds > 0 and query.sql.startswith(("SELECT", "WITH")) for query in queries)
 
 

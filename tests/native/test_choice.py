@@ -194,10 +194,18 @@ class TestRangesOfSqliteRows:
     def small_ranges(self, monkeypatch):
         monkeypatch.setattr(sqlite_file, "LEAST_ROWS", 2)
         monkeypatch.setattr(sqlite_file, "_processors", lambda: 3)
+        self.split, run = {}, sqlite_file.SQLiteFile.run_in_parts
 
-    @staticmethod
-    def parts(model):
-        return {query.rows for query in model.queries if query.purpose == "information"}
+        def counting(engine, sql, parts, purpose):
+            self.split[sql] = len(parts)
+            return run(engine, sql, parts, purpose)
+
+        monkeypatch.setattr(sqlite_file.SQLiteFile, "run_in_parts", counting)
+
+    def parts(self, model):
+        counts = {self.split.get(query.sql, 1) for query in model.queries if query.purpose == "information"}
+        assert {query.rows for query in model.queries if query.purpose == "information"} == {1}
+        return counts
 
     @pytest.mark.parametrize("ids", ["rowid", "rowid * rowid * rowid - 99", "rowid * 3 + (1 << 62)", "-rowid << 53"])
     @pytest.mark.parametrize("where", [None, "x > (SELECT AVG(x) FROM t) OR t.z > 1"])

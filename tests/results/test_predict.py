@@ -111,12 +111,13 @@ def test_missing_methods_cuts_and_the_users_own_sql(db):
 
 
 def test_an_interval_from_an_indefinite_covariance():
-    frame = DATA.assign(year=DATA.id % 6)
+    frame = DATA.assign(year=DATA.id % 7)  # whose covariance is indefinite, and is not repaired
     with pytest.warns(UserWarning, match="clusters|semi-definite"):
         model = glmsql.fit("normal ~ x * g", frame, cluster=("f", "year"))
-    assert np.linalg.eigvalsh(model.cov_params())[0] < 0
+    assert np.linalg.eigvalsh(model.cov_params())[0] < -1e-6
     x = formulaic.model_matrix("x * g", frame).to_numpy(float)
     variance = np.sum(x @ model.cov_params().to_numpy() * x, axis=1)
+    assert (variance < 0).any()
     found = model.predict(frame, interval="confidence")
     ratio = (found.conf_high - found.prediction) / np.sqrt(np.where(variance < 0, np.nan, variance))
     np.testing.assert_array_equal(found.conf_high.isna(), variance < 0)
