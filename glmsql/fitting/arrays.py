@@ -20,6 +20,31 @@ from glmsql.solvers.problem import Sums
 
 _Y, _WEIGHT, _OFFSET, _ETA = map(given, ("y", "weight", "offset", "eta"))
 _CACHED_ROWS, _EVALUATED_ROWS = 2048, 16_000
+# So that the table of two packs fits the processor's second cache.
+_PACKED_CELLS = 160
+
+
+@dataclass(frozen=True)
+class _Pack:
+    """Blocks of W that share one code for each row."""
+
+    cells: Array
+    values: Array | None
+    """None if every one is 1."""
+    columns: Any
+    """Sparse: for each code, the columns of W that it stands for."""
+
+    @property
+    def size(self) -> int:
+        return int(self.columns.shape[0])
+
+    @cached_property
+    def spread(self) -> Any:
+        return self.columns.T.tocsr()
+
+    def crossed(self, other: _Pack) -> _Pack:
+        own, theirs = np.divmod(np.arange(self.size * other.size), other.size)
+        return _Pack(self.cells * other.size + other.cells, None, self.columns[own] + other.columns[theirs])
 
 
 @dataclass(frozen=True)
@@ -55,13 +80,20 @@ class CellMatrix:
         return self.keyed.T.tocsr()
 
     @cached_property
-    def _blocks(self) -> list[tuple[Array, Array | None]]:
-        """For each block that has a factor, every row's cell, and its value unless that is always 1."""
-        cells, values = (each.reshape(self.keyed.shape[0], -1).T for each in (self.keyed.indices, self.keyed.data))
-        return [
-            (own.astype(np.intp), None if np.all(value == 1) else value.copy())
-            for own, value in zip(cells, values, strict=True)
-        ]
+    def _packs(self) -> list[_Pack]:
+        """The blocks that have a factor. Those that are only indicators are packed, so that fewer pairs are counted."""
+        cells, values = (e.reshape(self.keyed.shape[0], -1).T.copy() for e in (self.keyed.indices, self.keyed.data))
+        packs: list[_Pack] = []
+        for own, value in sorted(zip(cells, values, strict=True), key=lambda block: -np.ptp(block[0])):
+            first, size = own.min(), np.ptp(own) + 1
+            columns = sparse.eye_array(size, self.keyed.shape[1], k=first, format="csr")
+            pack = _Pack((own - first).astype(np.intp), None if np.all(value == 1) else value, columns)
+            room = (at for at, other in enumerate(packs) if other.values is None and other.size * size <= _PACKED_CELLS)
+            if pack.values is None and (at := next(room, None)) is not None:
+                packs[at] = packs[at].crossed(pack)
+            else:
+                packs.append(pack)
+        return packs
 
     def times(self, theta: Array) -> Array:
         plain = len(self.dense)
@@ -93,16 +125,18 @@ class CellMatrix:
     def _tallied(self, weights: Array) -> tuple[Array, Array]:
         """The keyed rows of `gram`, dense. Counting into them beats a sparse product while the cells are few."""
         width = self.keyed.shape[1]
-        edge, upper, diagonal = np.zeros((width, len(self.dense))), np.zeros(width * width), np.zeros(width)
-        for place, (cells, values) in enumerate(self._blocks):
-            own = weights if values is None else weights * values
-            diagonal += np.bincount(cells, own if values is None else own * values, width)
+        edge, half = np.zeros((width, len(self.dense))), np.zeros((width, width))
+        for place, pack in enumerate(self._packs):
+            own = weights if pack.values is None else weights * pack.values
             for column, row in zip(edge.T, self.dense, strict=True):
-                column += np.bincount(cells, own * row, width)
-            for others, factor in self._blocks[place + 1 :]:
-                upper += np.bincount(cells * width + others, own if factor is None else own * factor, width * width)
-        square = upper.reshape(width, width)
-        return edge, square + square.T + np.diag(diagonal)
+                column += pack.spread @ np.bincount(pack.cells, own * row, pack.size)
+            diagonal = np.bincount(pack.cells, own if pack.values is None else own * pack.values, pack.size)
+            half += pack.spread @ (pack.columns.toarray() * (diagonal[:, None] / 2))
+            for other in self._packs[place + 1 :]:
+                both = own if other.values is None else own * other.values
+                table = np.bincount(pack.cells * other.size + other.cells, both, pack.size * other.size)
+                half += other.spread @ (pack.spread @ table.reshape(pack.size, other.size)).T
+        return edge, half + half.T
 
 
 class ArrayProblem:

@@ -21,6 +21,8 @@ Outcome: TypeAlias = Literal["converged", "separated", "limit", "stalled"]
 
 # Over a step with more reach, the information changes by about as much as a guide is wrong.
 _BENDING = 0.2
+# To end on a step with more reach, a guide would have to be right to one part in a thousand.
+_FAR = 0.02
 # From a sound start, a search is within a standard error long before this many passes.
 _PATIENCE = 20
 # A step toward infinity gains a factor of e, so fewer than these show only that the start was out there already.
@@ -118,7 +120,9 @@ class _Search:
         while True:
             if point.information is not None:
                 informed, curvature = point, factored(point.information)
-                trust = self.bend_error(previous, point, curvature)
+                # Where no pass is to be spared its information, the guide's error matters only near the end.
+                far = self.always_informed and self.reach(curvature.solve(point.score)) > _FAR
+                trust = math.inf if far else self.bend_error(previous, point, curvature)
                 if traits.canonical:
                     self.secants.forget()
             step = self.secants.direction(curvature.solve, point.score)
