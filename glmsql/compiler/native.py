@@ -25,13 +25,15 @@ from glmsql.compiler.rows import Rows
 from glmsql.compiler.stages import Builder, Names
 from glmsql.compiler.statement import Packed, Statement, Values
 from glmsql.compiler.sums import Answer, Groups, Sum, aggregated, merged
-from glmsql.engines.dialect import Dialect, NativeCall
+from glmsql.engines.dialect import NativeCall
 from glmsql.errors import DataError, counted
 from glmsql.limits import MOST_NATIVE_SUMS
 from glmsql.schema import Level
 
 if TYPE_CHECKING:
     from glmsql.engines.base import Result
+
+_FILLED = ("parameter", "lookup")
 
 
 class Unsuited(Exception):
@@ -76,27 +78,27 @@ def compile_native(rows: Rows, wanted: Sequence[Wanted], levels: Levels) -> Nati
     """`levels` has every key. Raises `Unsuited`."""
     dialect, moments = rows.source.dialect, [each for each in wanted if isinstance(each, Vector | Matrix)]
     assert dialect.native is not None
-    names = {factor.key: factor.name for each in moments for factor in each.layout.design.spec.factors}
-    # The kernel has the design's plain columns at hand, and finds their ranges far quicker than MIN and MAX do.
-    columns = {block.value for each in moments for block in each.layout.blocks if _column_in(block.value) is not None}
-    own = [
-        each
-        for each in wanted
-        if not isinstance(each, Sum) or each.by or (each.how in ("min", "max") and each.value in columns)
-    ]
-    plain = {(each.how, each.value): each for each in wanted if isinstance(each, Sum) and each not in own}
-    tally = Tally.of(own, levels)
-    panels, values, keys = tally.panels, tally.panels.values, tally.panels.keys
+    values = {block.value for each in moments for block in each.layout.blocks}
+    calls = _Calls(dialect.native)
+
+    def in_kernel(each: Wanted) -> bool:
+        """It has the design's plain columns at hand, and finds their ranges far quicker than MIN and MAX do."""
+        if not isinstance(each, Sum) or each.by:
+            return True
+        return each.how in ("min", "max") and each.value in values and _column_in(each.value) is not None
+
+    plain = {(each.how, each.value): each for each in wanted if isinstance(each, Sum) and not in_kernel(each)}
+    tally = Tally.of(list(filter(in_kernel, wanted)), levels)
+    panels = tally.panels
     if (size := sum(panels.sizes)) > MOST_NATIVE_SUMS:
         raise Unsuited(f"this pass has {size:,} sums, and its limit is {MOST_NATIVE_SUMS:,}")
-    if (count := len(values) + len(keys)) > dialect.native.most_columns:
+    if (count := len(panels.values) + len(panels.keys)) > dialect.native.most_columns:
         raise Unsuited(f"this pass has {count:,} columns, and {dialect.title} takes {dialect.native.most_columns:,}")
 
-    codes = [_code(key, levels[key], dialect.native) for key in keys]
-    outputs = [*(_double(value, dialect.native) for value in values), *codes, *(value for _, value in plain)]
+    row = [*map(calls.double, panels.values), *(calls.code(key, tuple(levels[key])) for key in panels.keys)]
     builder, labels = Builder(rows.source), Names(["moments"])
-    query = builder.scan(rows, _unfenced(_with_calls(outputs, dialect)))
-    arguments, rest = query.expressions[:count], query.expressions[count:]
+    query = builder.scan(rows, _unfenced(calls.rewritten([*row, *(value for _, value in plain)])))
+    arguments, rest = query.expressions[: len(row)], query.expressions[len(row) :]
     if dialect.native.row:
         arguments = [exp.Anonymous(this=dialect.native.row, expressions=arguments)]
     call = exp.Anonymous(this="glm_moments", expressions=[exp.Literal.string(panels.text()), *arguments])
@@ -105,35 +107,72 @@ def compile_native(rows: Rows, wanted: Sequence[Wanted], levels: Levels) -> Nati
         for each, tree in zip(plain.values(), rest, strict=True)
     )
     query.set("expressions", [aliased(call, "moments"), *others])
+    names = {factor.key: factor.name for each in moments for factor in each.layout.design.spec.factors}
     return NativeAggregate(
-        builder.statement(query), tally, tuple(plain.values()), tuple(names.get(key, "a key") for key in keys)
+        builder.statement(query), tally, tuple(plain.values()), tuple(names.get(key, "a key") for key in panels.keys)
     )
 
 
-def _double(value: Expr, call: NativeCall) -> Expr:
-    if call.typed:
-        return Expr("cast", [value], "DOUBLE")
-    column = _column_in(value)  # whose own cast would cost a step, for each row and each call
-    return value if column is None else Expr("named", [Expr("column", data=(*column.data[:2], "raw"))], value.data)
+class _Calls:
+    """The calls of the kernel's scalar functions."""
+
+    def __init__(self, form: NativeCall) -> None:
+        self.form, self.code = form, cache(self._code)
+
+    def double(self, value: Expr) -> Expr:
+        if self.form.typed:
+            return Expr("cast", [value], "DOUBLE")
+        column = _column_in(value)  # whose own cast would cost a step for each row
+        return value if column is None else Expr("named", [Expr("column", data=(*column.data[:2], "raw"))], value.data)
+
+    def _code(self, key: Expr, levels: tuple[Level, ...]) -> Expr:
+        """A row's place among the levels, or -1."""
+        kinds = set(map(type, levels))
+        typed = Expr("cast", [key], "TEXT" if str in kinds else "DOUBLE" if float in kinds else "BIGINT")
+        listed = b"".join(struct.pack("<I", len(each)) + each for each in map(_bytes_of, levels))
+        table = Expr("function", [Expr("gap", data=self.form.blob.format(listed.hex()))], "glm_levels")
+        code = Expr("function", [typed if self.form.typed else key, table], "glm_code")
+        return named(f"{key.data.name if key.op == 'named' else 'key'}_code", code, stage="codes")
+
+    def rewritten(self, roots: Sequence[Expr]) -> list[Expr]:
+        """The same values, with `glm_combine` for each look-up, and for each sum of parameters times values."""
+        done: dict[Expr, Expr] = {}
+
+        def terms_of(node: Expr) -> list[tuple[Expr, Expr]]:
+            terms = [_term(arg) for arg in node.args] if node.op == "add" else [_term(node)] * (node.op == "lookup")
+            return [term for term in terms if term] if node.varies and None not in terms else []
+
+        for node in walk(roots, stop=lambda node: bool(terms_of(node))):
+            if terms := terms_of(node):
+                (done[node],) = self.rewritten([self._combined(terms)])
+            else:
+                done[node] = Expr(node.op, [done[arg] for arg in node.args], node.data) if node.args else node
+        return [done[root] for root in roots]
+
+    def _combined(self, terms: Sequence[tuple[Expr, Expr]]) -> Expr:
+        """Each term is a parameter or a look-up, and a value."""
+        slopes = [(effect, value) for effect, value in terms if effect.op == "parameter"]
+        panels = [Panel(Products(ONE, right=tuple(value for _, value in slopes)), ())] if slopes else []
+        spans = [(effect.data[0], effect.data[1], 1) for effect, _ in slopes]
+        levels: dict[Expr, Sequence[Level]] = {}
+        for effect, value in terms:
+            if effect.op == "lookup":
+                codes = {self.code(key, each): each for key, each in zip(effect.args, effect.data.levels, strict=True)}
+                levels |= codes
+                panels.append(Panel(Products(ONE, right=(value,)), tuple(codes)))
+                spans.append((effect.data.parameter, effect.data.start, math.prod(map(len, codes.values()))))
+        plan = Panels(panels, levels)
+        arguments = [*map(self.double, plan.values), *plan.keys]
+        if len(arguments) > self.form.most_columns and len(terms) > 1:
+            return self._combined(terms[: len(terms) // 2]) + self._combined(terms[len(terms) // 2 :])
+        coefficients = Expr("gap", data=Packed(tuple(spans), self.form.blob))
+        return Expr("function", [literal(plan.text()), coefficients, *arguments], "glm_combine")
 
 
 def _column_in(value: Expr) -> Expr | None:
     """The stored column of numbers that a named value only reads."""
     column = value.args[0] if value.op == "named" else ONE
     return column if column.op == "column" and column.data[1] in ("number", "integer") else None
-
-
-def _code(key: Expr, levels: Sequence[Level], call: NativeCall) -> Expr:
-    """A row's place among the levels, or -1."""
-    kinds = set(map(type, levels))
-    if call.typed:
-        key_as = Expr("cast", [key], "TEXT" if str in kinds else "DOUBLE" if float in kinds else "BIGINT")
-    else:
-        key_as = key
-    listed = b"".join(struct.pack("<I", len(each)) + each for each in map(_bytes_of, levels))
-    table = Expr("function", [Expr("gap", data=call.blob.format(listed.hex()))], "glm_levels")
-    label = key.data.name if key.op == "named" else "key"
-    return named(f"{label}_code", Expr("function", [key_as, table], "glm_code"), stage="codes")
 
 
 def _bytes_of(level: Level) -> bytes:
@@ -145,45 +184,9 @@ def _bytes_of(level: Level) -> bytes:
     return struct.pack("<dx", level)
 
 
-def _with_calls(roots: Sequence[Expr], dialect: Dialect) -> list[Expr]:
-    """The same values, with `glm_combine` for each look-up, and for each sum of parameters times values."""
-    assert dialect.native is not None
-    call, done, code = dialect.native, dict[Expr, Expr](), cache(_code)
-
-    def combined(terms: Sequence[tuple[Expr, Expr]]) -> Expr:
-        """Each term is a parameter or a look-up, and a value."""
-        slopes = [(effect, value) for effect, value in terms if effect.op == "parameter"]
-        panels = [Panel(Products(ONE, right=tuple(value for _, value in slopes)), ())] if slopes else []
-        spans = [(effect.data[0], effect.data[1], 1) for effect, _ in slopes]
-        levels: dict[Expr, Sequence[Level]] = {}
-        for effect, value in terms:
-            if effect.op == "lookup":
-                listed = zip(effect.args, effect.data.levels, strict=True)
-                codes = {code(done[key], each, call): each for key, each in listed}
-                levels |= codes
-                panels.append(Panel(Products(ONE, right=(value,)), tuple(codes)))
-                spans.append((effect.data.parameter, effect.data.start, math.prod(map(len, codes.values()))))
-        plan = Panels(panels, levels)
-        if len(plan.values) + len(plan.keys) > call.most_columns and len(terms) > 1:
-            return combined(terms[: len(terms) // 2]) + combined(terms[len(terms) // 2 :])
-        coefficients = Expr("gap", data=Packed(tuple(spans), call.blob))
-        values = (_double(done.get(value, value), call) for value in plan.values)
-        return Expr("function", [literal(plan.text()), coefficients, *values, *plan.keys], "glm_combine")
-
-    for node in walk(roots):
-        terms = [_term(arg) for arg in node.args] if node.op == "add" else []
-        if node.varies and terms and None not in terms:
-            done[node] = combined([term for term in terms if term])
-        elif node.op == "lookup":
-            done[node] = combined([(node, ONE)])
-        else:
-            done[node] = Expr(node.op, [done[arg] for arg in node.args], node.data) if node.args else node
-    return [done[root] for root in roots]
-
-
 def _term(node: Expr) -> tuple[Expr, Expr] | None:
     effect, value = node.args if node.op == "mul" and len(node.args) == 2 else (node, ONE)
-    return (effect, value) if effect.op in ("parameter", "lookup") else None
+    return (effect, value) if effect.op in _FILLED else None
 
 
 def _unfenced(roots: Sequence[Expr]) -> list[Expr]:

@@ -2,6 +2,7 @@
 
 import _thread
 import random
+import signal
 import sqlite3
 import struct
 import threading
@@ -217,6 +218,7 @@ def test_a_pass_that_is_stopped_keeps_no_memory(engine, database, bytes_held, mo
     own = NativeAggregate.sql
     endless = "".join(f" CROSS JOIN (SELECT i AS j FROM {table}) AS {name}" for name in "ab")
     monkeypatch.setattr(NativeAggregate, "sql", lambda *given: own(*given) + endless)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job is born ignoring it
     (watcher := threading.Thread(target=interrupt)).start()
     try:
         with pytest.raises(
@@ -226,4 +228,5 @@ def test_a_pass_that_is_stopped_keeps_no_memory(engine, database, bytes_held, mo
     finally:
         stopped.set()
         watcher.join()
+        signal.signal(signal.SIGINT, before)
     assert held
