@@ -6,25 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import duckdb
 import numpy as np
 
-import glmsql
 from benchmarks.cases import Case
 from benchmarks.data import Shelf, chunks, logit_rows, logit_table
 from benchmarks.fitters import Model, glmsql_fit
 from benchmarks.page import Line, judged
-from benchmarks.timing import (
-    Address,
-    Answer,
-    Contender,
-    Settings,
-    alone,
-    clocked,
-    distance,
-    measure,
-    open_duckdb,
-    open_native,
-)
+from benchmarks.timing import Address, Answer, Contender, Settings, alone, clocked, distance, measure, open_duckdb
 
 FIT = partial(glmsql_fit, Model.of(10))
 PARQUET_ROWS, WIDE = 100_000_000, Model.of(100)
@@ -32,7 +21,7 @@ TRUTH = np.append(-0.5, np.linspace(-1, 1, 10) / np.sqrt(10))
 
 
 def growth(table: Path, small: Path, settings: Settings) -> Iterator[Line]:
-    contender = Contender("glmsql", FIT, open_native, repeats=3, within=5)
+    contender = Contender("glmsql", FIT, repeats=3, within=5)
     few, many = (measure(contender, each, small, settings) for each in (small, table))
     _check_truth(contender, many.answers[0])
     ratio = many.seconds / few.seconds
@@ -48,8 +37,6 @@ def parquet(table: Path, small: Path, settings: Settings) -> Iterator[Line]:
     _check_truth(contender, timing.answers[0])
     title = "10 numeric, 100 million Parquet rows, with DuckDB's `memory_limit` at 1 GB"
     yield Line("scale", title, (f"{timing} s, and a peak of {timing.megabytes:,.0f} MB", "completes"))
-    least = measure(contender, small, small, settings).megabytes
-    yield Line("scale", "the peak at a tenth of those rows", (f"{least:,.0f} MB", ""))
 
 
 def _check_truth(contender: Contender, answer: Answer) -> None:
@@ -59,8 +46,8 @@ def _check_truth(contender: Contender, answer: Answer) -> None:
 
 @contextmanager
 def open_parquet(path: Address) -> Iterator[Any]:
-    with glmsql.connect() as con:
-        con.execute("SET memory_limit = '1GB'; SET enable_progress_bar = false")
+    with duckdb.connect(config={"memory_limit": "1GB"}) as con:
+        con.execute("SET enable_progress_bar = false")
         con.read_parquet(str(path)).create_view("t")
         yield con
 

@@ -53,7 +53,10 @@ def exists(db, name):
 def test_into_holds_the_fit(db, tables):
     source, target = tables
     run("count ~ x + g + I(2 * x)", source, "--family=poisson", "--exponentiate", "--into", target, db=db)
-    model, stored = db.fit("count ~ x + g + I(2 * x)", source, family="poisson"), db.frame(f"SELECT * FROM {target}")
+    model = glmsql.fit(
+        "count ~ x + g + I(2 * x)", source, con=db.url if db.name == "sqlite" else db.con, family="poisson"
+    )
+    stored = db.frame(f"SELECT * FROM {target}")  # SQLite's URL, like the command, gets the native aggregate's rounding
     assert list(stored) == list(COLUMNS)
     assert list(stored.term) == list(model.params.index)
     np.testing.assert_allclose(stored[NUMBERS].astype(float), model.tidy()[NUMBERS], rtol=1e-14)

@@ -7,7 +7,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import glmsql
@@ -59,7 +59,12 @@ TERMS = st.lists(st.sampled_from(["x", "z", "g", "h", "C(f)"]), min_size=1, max_
 )
 def test_random_designs_reach_the_dense_fit(db, table, terms, intercept, method):
     right = " + ".join([intercept, *terms])
-    model, design = db.fit(f"count ~ {right}", table, method=method, **OPTIONS), formulaic.model_matrix(right, FRAME)
+    try:
+        model = db.fit(f"count ~ {right}", table, method=method, **OPTIONS)
+    except glmsql.FormulaError as error:
+        assume("R would leave a level out" not in str(error))  # where R and formulaic differ, it is refused
+        raise
+    design = formulaic.model_matrix(right, FRAME)
     assert list(model.params.index) == list(design.columns)
     kept = model.params.notna().to_numpy()
     x, beta = design.values[:, kept].astype(float), np.zeros(kept.sum())
