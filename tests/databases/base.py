@@ -31,6 +31,11 @@ EACH_AREA = (
     "test_a_failed_save_leaves_the_table", "writes/",
     "test_a_literal_means", "test_text_that_a_choice_gives",
 )  # fmt: skip
+# The parts that run passes over the rows, and so differ with the native aggregate.
+PASSES = (
+    "engines/", "fitting/", "solvers/", "families/test_fits.py", "formula/test_factors.py", "formula/test_r_habits.py",
+    "groups/", "multinomial/", "penalties/", "inference/", "pitfalls/", "results/test_habits.py", "test_doctor.py",
+)  # fmt: skip
 
 
 def require(module):

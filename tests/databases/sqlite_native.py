@@ -3,11 +3,12 @@
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from tests.databases.base import require_native
+from tests.databases.base import PASSES, require_native
 from tests.databases.sqlite import SQLite
 
 
 class NativeSQLite(SQLite):
+    by_default = PASSES
     fits_by_url = True
 
     @classmethod
